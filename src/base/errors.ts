@@ -1,0 +1,110 @@
+/** Why a call was refused. Later releases may add codes. */
+export type ErrorCode =
+  | 'INVALID_OPTIONS'
+  | 'INVALID_DEFINITION'
+  | 'INVALID_SIGNAL'
+  | 'INVALID_STATE'
+  | 'NOT_FOUND'
+  | 'LIMIT_EXCEEDED'
+  | 'NOT_MIGRATED'
+  | 'UNAVAILABLE'
+  | 'TIMEOUT'
+
+/** Why a step or a run failed. Later releases may add codes. */
+export type FailureCode =
+  | 'HANDLER_FAILED'
+  | 'HANDLER_MISSING'
+  | 'STEP_TIMEOUT'
+  | 'WORKER_LOST'
+  | 'INVALID_RESULT'
+  | 'INVALID_INPUT'
+  | 'EXPRESSION_FAILED'
+  | 'WAIT_TIMEOUT'
+  | 'RUN_TIMEOUT'
+  | 'CHILD_FAILED'
+  | 'LIMIT_EXCEEDED'
+
+/** One fault in a value, with the path to it, such as `steps[2].delayMs`. */
+export interface Issue {
+  path: string
+  message: string
+}
+
+/** Every refusal by the engine. Branch on `code`: the wording of `message` may change. */
+export class MillraceError extends Error {
+  override readonly name = 'MillraceError'
+  readonly code: ErrorCode
+  /** Every fault that validation found. Empty for other refusals. */
+  readonly issues: Issue[]
+
+  constructor(code: ErrorCode, message: string, options: { issues?: Issue[]; cause?: unknown } = {}) {
+    super(message, 'cause' in options ? { cause: options.cause } : undefined)
+    this.code = code
+    this.issues = options.issues ?? []
+  }
+}
+
+/** Throw it from a handler to fail the step at once, whatever attempts are left. */
+export class NonRetryableError extends Error {
+  override readonly name: string = 'NonRetryableError'
+}
+
+/** Throw it from a handler to run the step again after `ms` milliseconds, with no attempt spent. */
+export class RetryAfterError extends Error {
+  override readonly name: string = 'RetryAfterError'
+  readonly ms: number
+
+  constructor(ms: number, message = `Retry after ${ms} ms`) {
+    super(message)
+    this.ms = ms
+  }
+}
+
+/** What ends a step badly. It is recorded on the step and never thrown to a caller. */
+export class StepFailure extends Error {
+  readonly code: FailureCode
+
+  constructor(code: FailureCode, message: string) {
+    super(message)
+    this.code = code
+  }
+}
+
+const ISSUES_IN_MESSAGE = 20
+
+export function describeIssues(issues: Issue[]): string {
+  const lines = issues
+    .slice(0, ISSUES_IN_MESSAGE)
+    .map(({ path, message }) => (path ? `${path}: ${message}` : message))
+  if (issues.length > lines.length) lines.push(`and ${issues.length - lines.length} more`)
+  return lines.length > 1 ? lines.map((line) => `\n  ${line}`).join('') : ` ${lines[0]}`
+}
+
+/** A validation error whose message lists its issues under `subject`, such as "Invalid signal". */
+export function refusal(code: ErrorCode, subject: string, issues: Issue[]): MillraceError {
+  return new MillraceError(code, `${subject}:${describeIssues(issues)}`, { issues })
+}
+
+export function notFound(kind: string, id: unknown): MillraceError {
+  return new MillraceError('NOT_FOUND', `There is no ${kind} ${quote(id)}. Check the id and its tenant.`)
+}
+
+/** A user's value as it appears in a message: quoted, escaped and short. */
+export function quote(value: unknown): string {
+  if (typeof value === 'string') return JSON.stringify(value.length > 255 ? `${value.slice(0, 255)}…` : value)
+  if (typeof value === 'function') return 'a function'
+  if (typeof value === 'object' && value !== null) return Array.isArray(value) ? 'a list' : 'an object'
+  return String(value)
+}
+
+/** Writes `['steps', 2, 'delayMs']` as `steps[2].delayMs`. */
+export function formatPath(segments: readonly PropertyKey[]): string {
+  let path = ''
+  for (const segment of segments) {
+    if (typeof segment === 'number') path += `[${segment}]`
+    else if (typeof segment === 'string' && /^[\w$-]{1,255}$/.test(segment))
+      path += path ? `.${segment}` : segment
+    else path += `[${quote(String(segment))}]`
+  }
+  return path
+}
