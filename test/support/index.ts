@@ -1,0 +1,7 @@
+export { projectRoot, spawnNode } from './child.js'
+export { queryOnce, uniqueName } from './database.js'
+export { eachBackend, matrix } from './matrix.js'
+export { hasRedisServer, startRedisServer } from './redis-server.js'
+export { freshDatabase, redisKeys, removeRedisKeys, type Sandbox, sandbox } from './sandbox.js'
+export { databaseUrl, redisUrl } from './servers.js'
+export { aborted, gate, until } from './until.js'

@@ -1,0 +1,36 @@
+import { spawn, spawnSync } from 'node:child_process'
+import { tmpdir } from 'node:os'
+import { freePort } from '../../src/embedded/port.js'
+
+export const hasRedisServer = spawnSync('redis-server', ['--version']).status === 0
+
+/** Starts a Redis of the caller's own, on loopback, that saves nothing. */
+export async function startRedisServer({ port = 0, args = [] as string[] } = {}) {
+  port ||= await freePort()
+  const server = spawn(
+    'redis-server',
+    ['--port', String(port), '--bind', '127.0.0.1', '--save', '', ...args],
+    {
+      cwd: tmpdir(),
+      stdio: ['ignore', 'pipe', 'inherit'],
+    },
+  )
+  const exited = new Promise((resolve) => server.once('close', resolve))
+  await new Promise<void>((resolve, reject) => {
+    let output = ''
+    server.stdout.on('data', (chunk) => {
+      output += chunk
+      if (/ready to accept connections/i.test(output)) resolve()
+    })
+    server.once('error', reject)
+    exited.then(() => reject(new Error(`redis-server did not start:\n${output}`)))
+  })
+  return {
+    url: `redis://127.0.0.1:${port}`,
+    port,
+    async stop() {
+      server.kill('SIGKILL')
+      await exited
+    },
+  }
+}
