@@ -32,6 +32,8 @@ export class Json<T = unknown> {
   }
 }
 
+const MAX_NOTED_FAULTS = 100
+
 export interface JsonBounds {
   bytes: number
   /** The name in `limits` that `bytes` comes from. */
@@ -55,11 +57,13 @@ export class JsonFault extends Error {
 /**
  * Serialises a user's value, or throws a `JsonFault` whose path begins with `root`. It reads each
  * field once and stops at the first bound passed, so a huge or endless value costs no more than the limit.
+ * Given `faults`, it notes there the values that are not JSON, writes `null` for them and goes on.
  */
 export function toJson<T = unknown>(
   value: unknown,
   root: readonly PropertyKey[],
   bounds: JsonBounds,
+  faults?: Issue[],
 ): Json<T> {
   const path = [...root]
   const open: object[] = []
@@ -92,9 +96,19 @@ export function toJson<T = unknown>(
 
   function child(key: string | number, item: unknown): string {
     path.push(key)
-    const written = write(item)
+    const written = faults ? writeOrNote(item, faults) : write(item)
     path.pop()
     return written
+  }
+
+  function writeOrNote(item: unknown, noted: Issue[]): string {
+    try {
+      return write(item)
+    } catch (error) {
+      if (!(error instanceof JsonFault) || error.overLimit || noted.length >= MAX_NOTED_FAULTS) throw error
+      noted.push(error.issue)
+      return literal(null)
+    }
   }
 
   function members(item: object): string {

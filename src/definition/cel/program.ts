@@ -1,0 +1,42 @@
+import type { Budget } from './budget.js'
+import { Fault } from './budget.js'
+import { kindOf } from './values.js'
+
+/** The state of one evaluation. */
+export interface Frame {
+  variables: Record<string, unknown>
+  /** The values of the names that macros bind, outermost first. */
+  locals: unknown[]
+  budget: Budget
+}
+
+/** A compiled part of an expression. It throws a `Fault` when it has no value. */
+export type Program = (frame: Frame) => unknown
+
+const THROW_UNITS = 100
+
+export function toBool(value: unknown): boolean {
+  if (typeof value !== 'boolean') throw new Fault(`true or false was expected, and it got a ${kindOf(value)}`)
+  return value
+}
+
+/** CEL's logic lets one deciding operand outweigh a fault in another, so the fault is handed back. */
+export function attempt(test: Program, frame: Frame): boolean | Fault {
+  try {
+    return toBool(test(frame))
+  } catch (error) {
+    if (!(error instanceof Fault)) throw error
+    frame.budget.spend(THROW_UNITS)
+    return error
+  }
+}
+
+/** `||` when `decisive` is true, and `&&` when it is false. */
+export function logical(decisive: boolean, left: Program, right: Program): Program {
+  return (frame) => {
+    const first = attempt(left, frame)
+    if (first === decisive || toBool(right(frame)) === decisive) return decisive
+    if (first instanceof Fault) throw first
+    return !decisive
+  }
+}

@@ -1,0 +1,122 @@
+import type { z } from 'zod'
+import { formatPath, type Issue, type MillraceError, refusal } from '../base/errors.js'
+import { isRecord } from '../base/json.js'
+import type { Limits } from '../base/limits.js'
+import { Budget } from './cel/budget.js'
+import { parseDuration } from './duration.js'
+import { expressionFault, type VariableName } from './expression.js'
+import { didYouMean } from './suggest.js'
+import { templateFaults } from './template.js'
+
+export type Path = readonly PropertyKey[]
+export type Scope = readonly VariableName[]
+
+/** Past this many, more faults would help nobody, and finding them would take long. */
+const MAX_ISSUES = 2000
+
+/** The items of what should be a list. The schema reports it when it is not one. */
+export function itemsOf(value: unknown): [number, unknown][] {
+  return Array.isArray(value) ? [...value.entries()] : []
+}
+
+/** Those items of a list that are objects, with their positions. */
+export function recordsOf(value: unknown): [number, Record<string, unknown>][] {
+  return itemsOf(value).filter((entry): entry is [number, Record<string, unknown>] => isRecord(entry[1]))
+}
+
+/**
+ * Gathers the faults of one definition. Each check passes over a value of the wrong shape, which the
+ * schema reports, so that one fault hides no other.
+ */
+export class Review {
+  readonly issues: Issue[] = []
+  readonly limits: Limits
+  readonly #subject: string
+  readonly #budget = new Budget()
+  readonly #seen = new Set<string>()
+  readonly #unreadable = new Set<string>()
+
+  constructor(subject: string, limits: Limits) {
+    this.#subject = subject
+    this.limits = limits
+  }
+
+  get isFull(): boolean {
+    return this.issues.length >= MAX_ISSUES
+  }
+
+  report(at: Path, message: string | undefined): void {
+    if (message === undefined || this.isFull) return
+    const path = formatPath(at)
+    if (this.#unreadable.has(path) || this.#seen.has(`${path}\n${message}`)) return
+    this.#seen.add(`${path}\n${message}`)
+    this.issues.push({ path, message })
+  }
+
+  /** A value that is not JSON. A `null` stands in for it, about which nothing more is said. */
+  reportUnreadable(issue: Issue): void {
+    this.#unreadable.add(issue.path)
+    this.issues.push(issue)
+  }
+
+  refusal(): MillraceError {
+    return refusal('INVALID_DEFINITION', this.#subject, this.issues)
+  }
+
+  overLimit(at: Path | string, message: string): MillraceError {
+    return refusal('LIMIT_EXCEEDED', this.#subject, [
+      { path: typeof at === 'string' ? at : formatPath(at), message },
+    ])
+  }
+
+  shape(schema: z.ZodType, value: unknown, at: Path): void {
+    for (const issue of schema.safeParse(value).error?.issues ?? []) {
+      if (issue.code !== 'unrecognized_keys') {
+        this.report([...at, ...issue.path], issue.message)
+        continue
+      }
+      const known = issue.message.split(' ')
+      for (const key of issue.keys) {
+        if (this.isFull) return
+        const remedy = didYouMean(key, known) ?? `Remove it, or use one of ${known.join(', ')}.`
+        this.report([...at, ...issue.path, key], `is not a known field here. ${remedy}`)
+      }
+    }
+  }
+
+  expression(value: unknown, at: Path, scope: Scope): void {
+    if (typeof value === 'string' && !this.isFull)
+      this.report(at, expressionFault(value, scope, this.#budget))
+  }
+
+  /** Checks the depth of a JSON value and, given a `scope`, the expressions that make it a template. */
+  value(value: unknown, at: Path, scope?: Scope): void {
+    const path = [...at]
+    const visit = (item: unknown): void => {
+      if (typeof item === 'string' && scope && item.includes('{{') && !this.isFull)
+        for (const fault of templateFaults(item, scope, this.#budget)) this.report(path, fault)
+      if (typeof item !== 'object' || item === null) return
+      const { valueDepth } = this.limits
+      if (path.length - at.length >= valueDepth)
+        throw this.overLimit(
+          at,
+          `is nested deeper than ${valueDepth} levels. Flatten it, or raise limits.valueDepth.`,
+        )
+      for (const [key, child] of Array.isArray(item) ? item.entries() : Object.entries(item)) {
+        path.push(key)
+        visit(child)
+        path.pop()
+      }
+    }
+    visit(value)
+  }
+}
+
+/** Rewrites the named fields of `holder` as milliseconds, leaving bad ones for the schema to report. */
+export function storeDurations(holder: unknown, ...names: string[]): void {
+  if (!isRecord(holder)) return
+  for (const name of names) {
+    const ms = parseDuration(holder[name])
+    if (ms !== undefined) holder[name] = ms
+  }
+}
