@@ -1,0 +1,174 @@
+import type { StoredStep } from './workflows.js'
+
+/** A signal, as `emit` takes it. */
+export interface TriggerInput {
+  tenantId: string
+  /** Where it came from, such as `'billing'`. */
+  source: string
+  /** What happened, such as `'invoice.sent'`. Workflows match on it. */
+  type: string
+  resourceType?: string
+  resourceId?: string
+  environment?: string
+  /** JSON. Read back as `{}` when left out. */
+  payload?: Record<string, unknown>
+  /** A second signal with the same key, tenant and type returns the first and starts nothing. */
+  idempotencyKey?: string
+}
+
+/** A stored signal. */
+export interface TriggerEnvelope extends TriggerInput {
+  /** `trg_…` */
+  id: string
+  payload: Record<string, unknown>
+  createdAt: Date
+}
+
+export const RUN_STATUSES = [
+  'pending',
+  'running',
+  'waiting',
+  'paused',
+  'completed',
+  'failed',
+  'canceled',
+] as const
+export const STEP_STATUSES = ['pending', 'scheduled', 'running', 'completed', 'failed', 'skipped'] as const
+
+/** A run is `pending` until its first step may start, and `waiting` while it has no handler to run. */
+export type WorkflowStatus = (typeof RUN_STATUSES)[number]
+
+/** A step is `pending` until a worker takes it, and `scheduled` while it waits for a time, a signal or a child. */
+export type StepStatus = (typeof STEP_STATUSES)[number]
+
+export type EndedStatus = 'completed' | 'failed' | 'canceled'
+
+export function hasEnded(status: WorkflowStatus): status is EndedStatus {
+  return status === 'completed' || status === 'failed' || status === 'canceled'
+}
+
+/** The version of a workflow that a run follows. */
+export interface DefinitionSnapshot {
+  steps: StoredStep[]
+  config: Record<string, unknown>
+  triggerType?: string
+}
+
+/** Why a run failed. */
+export interface RunError {
+  code: string
+  message: string
+  stepName?: string
+}
+
+/** A run as lists return it, without its larger fields. */
+export interface WorkflowRunSummary {
+  /** `run_…` */
+  id: string
+  definitionId: string
+  definitionVersion: number
+  tenantId: string
+  triggerId: string
+  isReplay: boolean
+  /** Set on a run that a `workflow` step started. */
+  parentRunId?: string
+  status: WorkflowStatus
+  /** The top-level step that the run reached last. */
+  currentStepIndex: number
+  error?: RunError
+  startedAt?: Date
+  completedAt?: Date
+  failedAt?: Date
+  canceledAt?: Date
+  cancelReason?: string
+  createdAt: Date
+  updatedAt: Date
+}
+
+/** One execution of a workflow. */
+export interface WorkflowRun extends WorkflowRunSummary {
+  /** Results of steps, by name. */
+  context: Record<string, unknown>
+  /** Once completed: the workflow's `output`, or else the context. */
+  output?: unknown
+  definitionSnapshot: DefinitionSnapshot
+}
+
+/** What a handler last reported with `ctx.progress`. */
+export interface StepProgress {
+  fraction: number
+  message?: string
+}
+
+/** One step of a run, over all of its attempts. */
+export interface WorkflowStepRun {
+  /** `stp_…` */
+  id: string
+  runId: string
+  tenantId: string
+  /** Its place in its own list of steps. */
+  stepIndex: number
+  stepType: string
+  stepName: string
+  /** The same as `stepName`. */
+  name: string
+  status: StepStatus
+  attempt: number
+  input?: unknown
+  result?: Record<string, unknown>
+  errorMessage?: string
+  errorCode?: string
+  /** The branch, case, item, pass or node of its parent that it belongs to. */
+  branchIndex?: number
+  parentStepRunId?: string
+  /** The run that a `workflow` step started. */
+  childRunId?: string
+  progress?: StepProgress
+  /** The limit that holds this step back, if one does. */
+  heldBy?: string
+  scheduledFor?: Date
+  startedAt?: Date
+  completedAt?: Date
+  createdAt: Date
+}
+
+/** One thing that happened in a run. Later releases may add types. */
+export interface RunTimelineEntry {
+  timestamp: Date
+  type: string
+  detail?: Record<string, unknown>
+  stepRunId?: string
+  stepIndex?: number
+  stepName?: string
+  stepType?: string
+}
+
+export type LogLevel = 'info' | 'warn' | 'error'
+
+/** An entry that a handler wrote with `ctx.log`, or that the engine wrote about a step. */
+export interface ExecutionLog {
+  id: string
+  runId: string
+  stepRunId?: string
+  tenantId: string
+  level: LogLevel
+  message: string
+  data?: Record<string, unknown>
+  createdAt: Date
+}
+
+/** Part of a list, newest first. Pass `nextCursor` as `cursor` to get the next part. */
+export interface Page<Item> {
+  items: Item[]
+  nextCursor?: string
+}
+
+/** Absent fields are left out of public records, so that they read as `undefined` and never as `null`. */
+export function present<T extends object>(fields: T): { [K in keyof T]?: NonNullable<T[K]> } {
+  const kept: { [K in keyof T]?: NonNullable<T[K]> } = {}
+  for (const key in fields) {
+    const value = fields[key]
+    if (value !== null && value !== undefined) kept[key] = value
+  }
+  return kept
+}
