@@ -1,0 +1,112 @@
+import { join } from 'node:path'
+import { describe, expect, test } from 'vitest'
+import { databaseUrl, freshDatabase, projectRoot, queryOnce, redisUrl, spawnNode } from './support/index.js'
+import { hasRedisServer, startRedisServer } from './support/redis-server.js'
+
+async function run(example: string, env = { DATABASE_URL: databaseUrl, REDIS_URL: redisUrl }) {
+  const { code, stdout, stderr } = await spawnNode(join(projectRoot, 'examples', example), { env }).exited
+  expect({ code, stderr }).toEqual({ code: 0, stderr: '' })
+  return stdout.trimEnd().split('\n')
+}
+
+describe('the demo', { timeout: 60_000 }, () => {
+  function expectStory(lines: string[]) {
+    const [, first, replay] = lines.join('\n').split(/^\d\. .*$/m)
+    expect(first).toMatch(/step_retrying +charge-card +attempt 1 failed: payment provider answered 503/)
+    expect(first).toMatch(/step_completed +send-receipt\n.*run_completed/)
+    expect(replay).toMatch(/step_skipped +charge-card/)
+    expect(replay).toMatch(/step_completed +print-label.*run_completed/s)
+  }
+
+  test('runs on embedded PostgreSQL when no server is given', async () => {
+    const lines = await run('demo.ts', { DATABASE_URL: '', REDIS_URL: '' })
+    expect(lines[0]).toContain('embedded PostgreSQL')
+    expectStory(lines)
+  })
+
+  test.runIf(hasRedisServer)('runs twice on the servers that it is given', async ({ onTestFinished }) => {
+    const redis = await startRedisServer()
+    onTestFinished(redis.stop)
+    const env = { DATABASE_URL: await freshDatabase(), REDIS_URL: redis.url }
+    expectStory(await run('demo.ts', env))
+    expectStory(await run('demo.ts', env))
+    expect(await queryOnce(env.DATABASE_URL, 'select id from millrace_demo_workflow_runs')).toHaveLength(4)
+  })
+})
+
+describe('the examples', { timeout: 60_000 }, () => {
+  test('only a service that stays silent gets an incident', async () => {
+    expect(await run('missed-heartbeat.ts')).toEqual([
+      'Incident opened for checkout, severity high',
+      'checkout: escalated',
+      'search: recovered in time',
+    ])
+  })
+
+  test('only an unpaid trial is reminded and downgraded', async () => {
+    expect(await run('trial-expiry.ts')).toEqual([
+      'Reminded acme',
+      'acme is on the free plan',
+      'globex is on the pro plan',
+    ])
+  })
+
+  test('one workflow starts another', async () => {
+    expect((await run('chained-workflows.ts')).sort()).toEqual([
+      'Created design-workspace',
+      'Onboarding completed',
+      'Provisioning completed',
+      'Sent the welcome for design-workspace',
+    ])
+  })
+
+  test('an alert goes out once on each channel', async () => {
+    const lines = await run('multi-channel-alert.ts')
+    expect(lines.pop()).toBe('Delivered by chat, email, sms')
+    expect(lines.sort()).toEqual([
+      'chat: Disk 95% full (attempt 1)',
+      'email: Disk 95% full (attempt 1)',
+      'sms: Disk 95% full (attempt 2)',
+    ])
+  })
+
+  test('the clean-up is due each night and deletes what has expired', async () => {
+    const lines = await run('nightly-cleanup.ts')
+    expect(lines.filter((line) => line.endsWith('03:30:00 in Berlin'))).toHaveLength(3)
+    expect(lines[3]).toMatch(/^Deleted 3 expired logins for the tick at \d{4}-/)
+  })
+
+  test('a timeline tells why a run failed', async () => {
+    expect((await run('print-timeline.ts')).join('\n')).toMatch(
+      /run_created.*rendered {"pages":2}.*attempt 1 failed: mail server timed out.*mailbox does not exist.*run_failed/s,
+    )
+  })
+
+  test('failed runs are retried without a second charge', async () => {
+    expect((await run('retry-failed-runs.ts')).sort()).toEqual([
+      'Booked in_1',
+      'Booked in_2',
+      'Charged in_1',
+      'Charged in_2',
+      'Failed runs left: 0',
+      'in_1 failed at book: the ledger is down',
+      'in_2 failed at book: the ledger is down',
+    ])
+  })
+
+  test('old signals are replayed against a new workflow, and nobody is emailed', async () => {
+    expect(await run('replay-signals.ts')).toEqual([
+      'Dry run: order_3 qualifies',
+      'Dry run: order_2 does not qualify',
+      'Dry run: order_1 qualifies',
+      'Awarded points for order_3',
+      'Awarded points for order_1',
+    ])
+  })
+
+  test('workers serve a web process, and all exit cleanly', async () => {
+    const lines = await run('web-and-workers/main.ts')
+    expect(lines.filter((line) => /^Export completed: .*\.csv/.test(line))).toHaveLength(3)
+    expect(lines.filter((line) => line.endsWith('exited with code 0'))).toHaveLength(3)
+  })
+})
