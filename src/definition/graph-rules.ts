@@ -10,27 +10,24 @@ interface GraphNode {
 
 const NAMES_IN_MESSAGE = 10
 
+/** A depth-first search with its own stack, since a chain may be as long as `limits.steps` allows. */
 function reportCycles(nodes: Iterable<GraphNode>, at: Path, review: Review): void {
   const done = new Set<GraphNode>()
-  const open: GraphNode[] = []
-  const visit = (node: GraphNode): void => {
-    if (done.has(node)) return
-    open.push(node)
-    for (const needed of node.needs) {
-      if (done.has(needed) || review.isFull) continue
-      const start = open.indexOf(needed)
-      if (start < 0) {
-        visit(needed)
-        continue
-      }
-      const names = [node, ...open.slice(start, start + NAMES_IN_MESSAGE)].map(({ name }) => quote(name))
-      const cycle = `${names.join(' needs ')}${open.length - start > NAMES_IN_MESSAGE ? ' and so on' : ''}`
-      review.report([...at, node.index, 'needs'], `makes a cycle: ${cycle}. Remove one of these needs.`)
+  for (const root of nodes) {
+    const open = [root]
+    for (let node = open.at(-1); node && !review.isFull; node = open.at(-1)) {
+      const needed = node.needs.pop()
+      if (!needed) {
+        done.add(node)
+        open.pop()
+      } else if (open.includes(needed)) {
+        const cycle = [node, ...open.slice(open.indexOf(needed))]
+        const names = cycle.slice(0, NAMES_IN_MESSAGE).map(({ name }) => quote(name))
+        const shown = `${names.join(' needs ')}${cycle.length > names.length ? ' and so on' : ''}`
+        review.report([...at, node.index, 'needs'], `makes a cycle: ${shown}. Remove one of these needs.`)
+      } else if (!done.has(needed)) open.push(needed)
     }
-    open.pop()
-    done.add(node)
   }
-  for (const node of nodes) visit(node)
 }
 
 /** Each of a graph's `needs` must name one of its nodes, and none may lead back to where it began. */
@@ -48,7 +45,7 @@ export function reviewNeeds(given: unknown, at: Path, review: Review): void {
         const hint = review.issues.length < 50 ? didYouMean(needed, nodes.keys()) : undefined
         const message = `${quote(needed)} is not a node of this graph. ${hint ?? 'Name one of its nodes.'}`
         review.report([...at, index, 'needs', position], message)
-      } else if (node?.index === index) node.needs.push(target)
+      } else if (node?.index === index && !node.needs.includes(target)) node.needs.push(target)
     }
   }
   reportCycles(nodes.values(), at, review)

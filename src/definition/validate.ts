@@ -1,6 +1,6 @@
 import { type Issue, MillraceError, quote } from '../base/errors.js'
 import { isRecord, JsonFault, toJson } from '../base/json.js'
-import { ALL_TENANTS, DEFAULT_LIMITS, type Limits } from '../base/limits.js'
+import { ALL_TENANTS, DEFAULT_LIMITS, type Limits, MIB } from '../base/limits.js'
 import { nameFault } from '../base/names.js'
 import { cronFault, zoneFault } from './cron.js'
 import { Review, recordsOf, type Scope, storeDurations } from './review.js'
@@ -16,6 +16,13 @@ const IN_A_RUN: Scope = ['trigger', 'context', 'config', 'run']
 const STORED_FIELDS = ['id', 'version', 'createdAt', 'updatedAt']
 /** From a machine to a step in it: states, the state, its steps, the step. */
 const MOST_LEVELS_PER_STEP = 4
+const WIDEST_LIMITS: Limits = {
+  ...DEFAULT_LIMITS,
+  definitionBytes: 64 * MIB,
+  steps: 100_000,
+  stepDepth: 100,
+  valueDepth: 500,
+}
 
 /** Reads the caller's value once, within bounds. All later checks work on this copy. */
 function snapshot(input: unknown, review: Review): Fields {
@@ -120,9 +127,10 @@ export function parseWorkflow(input: unknown, limits: Limits): ParsedWorkflow {
   return parsed as ParsedWorkflow
 }
 
-/** As `parseWorkflow`, for a workflow that has no tenant yet. */
-export function parseSpec(input: unknown, limits: Limits): WorkflowSpec {
-  const spec: unknown = { config: {}, ...readWorkflow(input, limits, false) }
+/** As `parseWorkflow`, for a workflow that has no tenant yet, and no engine whose limits it must keep. */
+export function parseSpec(input: unknown): WorkflowSpec {
+  const { tenantId, key, isEnabled, ...fields } = readWorkflow(input, WIDEST_LIMITS, false)
+  const spec: unknown = { config: {}, ...fields }
   return spec as WorkflowSpec
 }
 

@@ -1,0 +1,20 @@
+import type {
+  ActionHandler,
+  ActionOptions,
+  ConditionHandler,
+  TriggerRegistration,
+} from '../../base/handlers.js'
+import type { WorkflowInput } from '../types.js'
+
+/** A built workflow as the engine takes it: a definition, and the handlers that it names. */
+export interface CompiledWorkflow {
+  definition: Omit<WorkflowInput, 'tenantId'> & { key: string }
+  trigger?: { type: string; registration: TriggerRegistration }
+  actions: { name: string; handler: ActionHandler; options: ActionOptions }[]
+  conditions: { name: string; handler: ConditionHandler }[]
+}
+
+/** What `engine.deploy` takes. `defineWorkflow` makes one. */
+export interface Deployable {
+  compile(): CompiledWorkflow
+}

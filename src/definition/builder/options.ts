@@ -1,0 +1,148 @@
+import type { StandardSchemaV1 } from '@standard-schema/spec'
+import type { PoolClient } from 'pg'
+import type { ActionOptions, WorkflowContext } from '../../base/handlers.js'
+import type { TriggerEnvelope } from '../../base/records.js'
+import type { Duration, Expression, RetryPolicy, Template, WorkflowInput } from '../types.js'
+import type { SignalType } from './trigger.js'
+
+/** What a handler of a built workflow is given: `WorkflowContext`, with the types of its own workflow. */
+export interface StepContext<
+  Payload,
+  Results,
+  Services,
+  Config,
+  Item,
+  Index,
+  Input = unknown,
+  Tx = PoolClient | undefined,
+> extends Omit<
+    WorkflowContext<Services>,
+    'trigger' | 'context' | 'config' | 'item' | 'index' | 'input' | 'tx'
+  > {
+  /** The signal that started the run. */
+  trigger: Omit<TriggerEnvelope, 'payload'> & { payload: Payload }
+  /** Results of earlier steps by name. That of a step which may be skipped is optional. */
+  context: Results
+  /** The workflow's `config`, overlaid with the step's. */
+  config: Config & Record<string, unknown>
+  /** Inside `foreach`, the item. */
+  item: Item
+  /** Inside `foreach` or `loop`, the position of the item or pass, from 0. */
+  index: Index
+  /** The step's `input`. A compensation gets the result of the step that it undoes. */
+  input: Input
+  /** With `transactional: true`: a client whose writes commit together with the step's success. */
+  tx: Tx
+}
+
+/** An action or condition that the application registers by itself. */
+export interface Registered {
+  handler: string
+}
+
+/** Options of every step. The type parameters record which were given, as they decide the result's type. */
+export interface StepOptions<When, OnError, FallbackSteps, Fallback> {
+  /** An expression. When false, the step is skipped. */
+  when?: When
+  /** With `'continue'` the run goes on after a failure, and `context[name]` holds the error. */
+  onError?: OnError
+  /** Steps that run once this one has failed for good. Their last result replaces its error. */
+  fallback?: (steps: FallbackSteps) => Fallback
+}
+
+export interface Undoing<Context> {
+  /** Undoes this step when its run fails or is canceled: a handler, or the name of a registered action. */
+  compensate?: string | ((ctx: Context) => unknown)
+}
+
+export interface HandlerOptions {
+  /** Laid over the workflow's `config` to give `ctx.config`. */
+  config?: Record<string, unknown>
+  /** A template that gives `ctx.input`. */
+  input?: Template
+  /** Bounds one attempt. */
+  timeoutMs?: Duration
+  /** Without one, the handler has one attempt. */
+  retryPolicy?: RetryPolicy
+  /** The queue whose workers run the handler. */
+  queue?: string
+}
+
+export interface ActionStepOptions<Services, IsReplaySafe, IsTransactional, Input>
+  extends HandlerOptions,
+    Omit<ActionOptions<Services>, 'replaySafe' | 'transactional' | 'inputSchema'> {
+  /** When false, a replay skips this action, so its result is optional. */
+  replaySafe?: IsReplaySafe
+  /** Gives the handler `ctx.tx`. */
+  transactional?: IsTransactional
+  /** Checks `ctx.input` and gives it its type. A mismatch is `INVALID_INPUT`. */
+  inputSchema?: StandardSchemaV1<Input, unknown>
+  /** Reuses this handler's result for the same key within the tenant. */
+  cache?: { key: Template; ttlMs: Duration }
+}
+
+export interface ConditionOptions<OnFalse> extends HandlerOptions {
+  /** `'complete'` (default) ends the enclosing list, `'skip'` skips one step, and a number skips that many. */
+  onFalse?: OnFalse
+}
+
+export interface FanOutOptions {
+  /** How many branches, items or nodes run at once. */
+  maxConcurrency?: number
+}
+
+export interface ParallelOptions<Join> extends FanOutOptions {
+  /** `'all'` (default); `'settled'` never fails; `'any'` takes the first success; `'race'` the first to end. */
+  join?: Join
+}
+
+export type LoopOptions<While> = {
+  /** 100 by default. */
+  maxIterations?: number
+  /** The wait between passes. */
+  intervalMs?: Duration
+} & (
+  | {
+      /** An expression, asked before each pass. */
+      while: While
+      until?: undefined
+    }
+  | {
+      /** An expression, asked after each pass. */
+      until: Expression
+      while?: undefined
+    }
+)
+
+export interface WaitOptions<Payload, OnTimeout> {
+  /** A trigger or a signal's type. Left out, the step waits for `resolveWait` or `resolveToken`. */
+  signal?: SignalType<Payload>
+  /** A template that gives the signal's `resourceId`. */
+  resourceId?: string
+  /** An expression over `signal`. */
+  filter?: Expression
+  timeoutMs?: Duration
+  /** With `'continue'` the result is `{ timedOut: true }`. */
+  onTimeout?: OnTimeout
+}
+
+export interface ChildOptions {
+  /** A template that gives the child's payload. */
+  input?: Template
+  /** Only starts the child. */
+  detach?: boolean
+}
+
+/** The fields of a built workflow, other than its key, its trigger and its steps. */
+export interface WorkflowOptions<Config = Record<string, unknown>>
+  extends Omit<
+    WorkflowInput,
+    'tenantId' | 'key' | 'name' | 'triggerType' | 'steps' | 'finally' | 'config' | 'cancelOn'
+  > {
+  /** The key by default. */
+  name?: string
+  /** Handed to handlers as `ctx.config`, with its type. */
+  config?: Config
+  /** Signals that cancel a run. */
+  cancelOn?: { signal: SignalType; resourceId?: string; filter?: Expression }[]
+}

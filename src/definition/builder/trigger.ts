@@ -1,0 +1,60 @@
+import type { StandardSchemaV1 } from '@standard-schema/spec'
+import { quote, refusal } from '../../base/errors.js'
+import type { TriggerRegistration } from '../../base/handlers.js'
+import { isRecord } from '../../base/json.js'
+import { nameFault } from '../../base/names.js'
+import type { TriggerInput } from '../../base/records.js'
+
+type SignalFields<Payload> = Omit<TriggerInput, 'type' | 'source' | 'payload'> & {
+  /** The trigger's own by default. */
+  source?: string
+} & (Record<never, never> extends Payload ? { payload?: Payload } : { payload: Payload })
+
+/** A type of signal whose payload the compiler knows. `defineTrigger` makes one. */
+export interface Trigger<Payload = Record<string, unknown>> {
+  readonly type: string
+  readonly registration: TriggerRegistration
+  /** Makes a signal of this type, for `engine.emit` or `ctx.emit`. */
+  signal(fields: SignalFields<Payload>): TriggerInput
+  /** For the compiler only: it has no value. */
+  readonly '~payload'?: Payload
+}
+
+/** A trigger, or a signal's type as text. */
+export type SignalType<Payload = unknown> = string | { readonly type: string; readonly '~payload'?: Payload }
+
+export function typeOf(signal: SignalType): string {
+  return isRecord(signal) ? signal.type : signal
+}
+
+/**
+ * Describes a type of signal. The payload's type is the schema's input, since a payload is stored as
+ * given. Without a schema, name it yourself: `defineTrigger<{ email: string }>(…)`.
+ */
+export function defineTrigger<Payload extends object = Record<string, unknown>>(
+  type: string,
+  registration: Omit<TriggerRegistration, 'payloadSchema'> & {
+    payloadSchema?: StandardSchemaV1<Payload, unknown>
+  },
+): Trigger<Payload> {
+  const issues = Object.entries({ type, source: registration?.source }).flatMap(([path, value]) => {
+    const message = nameFault(value)
+    return message ? [{ path, message }] : []
+  })
+  if (issues.length > 0) throw refusal('INVALID_OPTIONS', `Invalid trigger ${quote(type)}`, issues)
+
+  return {
+    type,
+    registration,
+    signal(fields) {
+      const given = fields as Partial<TriggerInput> & { tenantId: string }
+      const resourceType = given?.resourceType ?? registration.resourceType
+      return {
+        ...given,
+        type,
+        source: given?.source ?? registration.source,
+        ...(resourceType && { resourceType }),
+      }
+    },
+  }
+}
