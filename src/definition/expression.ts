@@ -4,7 +4,7 @@ import { Budget, BudgetSpent, Fault } from './cel/budget.js'
 import { type Compiled, compile } from './cel/compile.js'
 import { toOutput } from './cel/output.js'
 import { compilePattern } from './cel/regex.js'
-import { kindOf } from './cel/values.js'
+import { describe } from './cel/values.js'
 import { didYouMean } from './suggest.js'
 
 /** What an expression may read. Fields at any depth may be getters, which run only when read. */
@@ -73,7 +73,7 @@ export function evaluate(text: string, variables: Variables, budget = new Budget
 export function evaluateCondition(text: string, variables: Variables): boolean {
   return run(text, variables, new Budget(), (value) => {
     if (typeof value === 'boolean') return value
-    throw new Fault(`it must give true or false, and gave a ${kindOf(value)}. Add a comparison`)
+    throw new Fault(`it must give true or false, and gave ${describe(value)}. Add a comparison`)
   })
 }
 

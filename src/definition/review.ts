@@ -70,7 +70,15 @@ export class Review {
   }
 
   shape(schema: z.ZodType, value: unknown, at: Path): void {
-    for (const issue of schema.safeParse(value).error?.issues ?? []) {
+    let found: z.core.$ZodIssue[] = []
+    try {
+      found = schema.safeParse(value).error?.issues ?? []
+    } catch (error) {
+      // Zod spreads a list's issues into a call, which overflows the stack when they are very many.
+      if (!(error instanceof RangeError)) throw error
+      this.report(at, 'has too many faults to list. Check the items of its longest list.')
+    }
+    for (const issue of found) {
       if (issue.code !== 'unrecognized_keys') {
         this.report([...at, ...issue.path], issue.message)
         continue

@@ -69,13 +69,5 @@ export interface MachineBuilder<S extends Setting, Seen extends Entry, Added ext
   ): MachineBuilder<S, Seen, Added | AddedBy<Body>, Defined | Name, Wanted | To>
 }
 
-/** Refuses a machine in which a transition leads to no state. */
-export type Complete<Machine> = Machine extends {
-  '~states': { defined: infer Defined; wanted: infer Wanted }
-}
-  ? [Exclude<Wanted, Defined>] extends [never]
-    ? unknown
-    : string extends Wanted
-      ? unknown
-      : `There is no state named ${Exclude<Wanted, Defined> & string}`
-  : unknown
+/** The fault of a machine in which a transition leads to no state. */
+export type StateFault<States extends { defined: string; wanted: string }> = string extends States['wanted'] ? never : `There is no state named ${Exclude<States['wanted'], States['defined']>}`

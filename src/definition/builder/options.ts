@@ -3,6 +3,7 @@ import type { PoolClient } from 'pg'
 import type { ActionOptions, WorkflowContext } from '../../base/handlers.js'
 import type { TriggerEnvelope } from '../../base/records.js'
 import type { Duration, Expression, RetryPolicy, Template, WorkflowInput } from '../types.js'
+import type { IfGiven } from './results.js'
 import type { SignalType } from './trigger.js'
 
 /** What a handler of a built workflow is given: `WorkflowContext`, with the types of its own workflow. */
@@ -96,23 +97,18 @@ export interface ParallelOptions<Join> extends FanOutOptions {
   join?: Join
 }
 
-export type LoopOptions<While> = {
+export interface LoopOptions<While, Until> {
+  /** An expression, asked before each pass. */
+  while?: While
+  /** An expression, asked after each pass. */
+  until?: Until
   /** 100 by default. */
   maxIterations?: number
   /** The wait between passes. */
   intervalMs?: Duration
-} & (
-  | {
-      /** An expression, asked before each pass. */
-      while: While
-      until?: undefined
-    }
-  | {
-      /** An expression, asked after each pass. */
-      until: Expression
-      while?: undefined
-    }
-)
+}
+
+export type LoopFault<While, Until> = [While | Until] extends [never] ? 'A loop needs while or until' : IfGiven<While, IfGiven<Until, 'A loop takes while or until, not both'>>
 
 export interface WaitOptions<Payload, OnTimeout> {
   /** A trigger or a signal's type. Left out, the step waits for `resolveWait` or `resolveToken`. */

@@ -62,12 +62,14 @@ type SharedNames<Branches, Before = never> = Branches extends readonly [infer Fi
   ? (AddedByBranch<First>['name'] & Before) | SharedNames<Rest, Before | AddedByBranch<First>['name']>
   : never
 
-/** Refuses branches that use one name twice, which none of them can see by itself. */
-export type Distinct<Branches> = [SharedNames<Branches>] extends [never]
-  ? unknown
-  : string extends SharedNames<Branches>
-    ? unknown
-    : `Two branches have a step named ${SharedNames<Branches> & string}`
+/** The fault of branches that use one name twice, which none of them can see by itself. */
+export type BranchFault<Branches> = string extends SharedNames<Branches> ? never : `Two branches have a step named ${SharedNames<Branches> & string}`
+
+/**
+ * `Name` when there is no fault, and otherwise the fault. Reported against the step's name, it makes one
+ * line, where against a callback the compiler would print the whole builder.
+ */
+export type Unless<Fault, Name> = [Fault] extends [never] ? Name : Fault
 
 type Missing = { '~missing': true }
 

@@ -1,11 +1,11 @@
 import type { Duration, Expression } from '../types.js'
-import type { BuiltWorkflow, Complete, GraphBuilder, MachineBuilder, SwitchBuilder } from './builders.js'
+import type { BuiltWorkflow, StateFault, GraphBuilder, MachineBuilder, SwitchBuilder } from './builders.js'
 import type {
   ActionStepOptions,
   ChildOptions,
   ConditionOptions,
   FanOutOptions,
-  LoopOptions,
+  LoopOptions, LoopFault,
   ParallelOptions,
   Registered,
   Undoing,
@@ -27,7 +27,7 @@ import type {
   AddedBy,
   AddedByBranch,
   Built,
-  Distinct,
+  BranchFault, Unless,
   Entry,
   Fresh,
   IfGiven,
@@ -121,8 +121,8 @@ export interface StepsBuilder<S extends Setting, Seen extends Entry, Added exten
     OnError extends Policy = never,
     Fallback extends Built = never,
   >(
-    name: Fresh<Name, Used<Seen, Added>>,
-    branches: Branches & Distinct<Branches>,
+    name: Unless<BranchFault<Branches>, Fresh<Name, Used<Seen, Added>>>,
+    branches: Branches,
     options?: ParallelOptions<Join> &
       Undoing<ContextOf<S, Seen>> &
       OptionsOf<
@@ -199,14 +199,14 @@ export interface StepsBuilder<S extends Setting, Seen extends Entry, Added exten
   loop<
     Name extends string,
     Body extends Built,
-    While extends string = never,
+    While extends string = never, Until extends string = never,
     When extends string = never,
     OnError extends Policy = never,
     Fallback extends Built = never,
   >(
-    name: Fresh<Name, Used<Seen, Added>>,
+    name: Unless<LoopFault<While, Until>, Fresh<Name, Used<Seen, Added>>>,
     steps: (pass: Inner<Within<S, 'list', S['item'], number>, Seen, Used<Seen, Added> | Name>) => Body,
-    options: LoopOptions<While> &
+    options: LoopOptions<While, Until> &
       Undoing<ContextOf<S, Seen>> &
       OptionsOf<S, Seen, Used<Seen, Added> | AddedBy<Body>['name'], Name, When, OnError, Fallback>,
   ): Then<
@@ -252,10 +252,10 @@ export interface StepsBuilder<S extends Setting, Seen extends Entry, Added exten
     OnError extends Policy = never,
     Fallback extends Built = never,
   >(
-    name: Fresh<Name, Used<Seen, Added>>,
+    name: Unless<StateFault<Body['~states']>, Fresh<Name, Used<Seen, Added>>>,
     states: (
       machine: MachineBuilder<Within<S>, Seen | Taken<Added['name'] | Name>, never, never, never>,
-    ) => Body & Complete<Body>,
+    ) => Body,
     options?: { maxTransitions?: number } & Undoing<ContextOf<S, Seen>> &
       OptionsOf<S, Seen, Used<Seen, Added> | AddedBy<Body>['name'], Name, When, OnError, Fallback>,
   ): Then<

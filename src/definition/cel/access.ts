@@ -1,6 +1,6 @@
 import { quote } from '../../base/errors.js'
 import { type Budget, Fault } from './budget.js'
-import { fieldOf, isMap, isNumber, kindOf, Optional, toKey } from './values.js'
+import { fieldOf, isMap, isNumber, describe, Optional, toKey } from './values.js'
 
 /** The item or field, or `undefined` when there is none. */
 function lookUp(target: unknown, key: unknown, budget: Budget): unknown {
@@ -11,7 +11,7 @@ function lookUp(target: unknown, key: unknown, budget: Budget): unknown {
 }
 
 function unreadable(target: unknown, key: unknown): Fault {
-  return new Fault(`${quote(key)} cannot be read from ${target === null ? 'null' : `a ${kindOf(target)}`}`)
+  return new Fault(`${quote(key)} cannot be read from ${describe(target)}`)
 }
 
 /** `target.?key` and `target[?key]`. */

@@ -1,6 +1,6 @@
 import { Fault } from './budget.js'
 import { attempt, type Frame, type Program, toBool } from './program.js'
-import { isMap, keysOf, kindOf } from './values.js'
+import { isMap, keysOf, describe } from './values.js'
 
 /** Runs over `items`, putting each in `frame.locals[slot]` for its bodies to read. */
 type Loop = (frame: Frame, items: unknown[], slot: number, first: Program, second?: Program) => unknown
@@ -45,5 +45,5 @@ export function rangeOf(value: unknown, frame: Frame): unknown[] {
   frame.budget.spend(3)
   if (Array.isArray(value)) return value
   if (isMap(value)) return keysOf(value, frame.budget)
-  throw new Fault(`a list or a map was expected, and it got a ${kindOf(value)}`)
+  throw new Fault(`a list or a map was expected, and it got ${describe(value)}`)
 }

@@ -5,7 +5,7 @@ import {
   isMap,
   isNumber,
   keysOf,
-  kindOf,
+  describe, kindOf,
   Optional,
   Span,
   Timestamp,
@@ -151,5 +151,5 @@ export function negate(value: unknown): unknown {
   if (typeof value === 'bigint') return toInt(-value)
   if (typeof value === 'number') return -value
   if (value instanceof Span) return new Span(-value.ms)
-  throw new Fault(`a ${kindOf(value)} cannot be negated`)
+  throw new Fault(`${describe(value)} cannot be negated`)
 }

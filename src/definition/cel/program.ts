@@ -1,6 +1,6 @@
 import type { Budget } from './budget.js'
 import { Fault } from './budget.js'
-import { kindOf } from './values.js'
+import { describe } from './values.js'
 
 /** The state of one evaluation. */
 export interface Frame {
@@ -16,7 +16,7 @@ export type Program = (frame: Frame) => unknown
 const THROW_UNITS = 100
 
 export function toBool(value: unknown): boolean {
-  if (typeof value !== 'boolean') throw new Fault(`true or false was expected, and it got a ${kindOf(value)}`)
+  if (typeof value !== 'boolean') throw new Fault(`true or false was expected, and it got ${describe(value)}`)
   return value
 }
 

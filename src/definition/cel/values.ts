@@ -87,6 +87,12 @@ export function kindOf(value: unknown): Kind {
   return value instanceof Uint8Array ? 'bytes' : 'map'
 }
 
+/** A value's kind as it reads in a sentence. */
+export function describe(value: unknown): string {
+  const kind = kindOf(value)
+  return kind === 'null_type' ? 'null' : `${/^[aeiou]/.test(kind) ? 'an' : 'a'} ${kind}`
+}
+
 export function isMap(value: unknown): value is Kinds['map'] {
   return kindOf(value) === 'map'
 }
@@ -128,7 +134,7 @@ export function keysOf(map: Kinds['map'], budget: Budget): string[] {
 /** Keys are text, as in JSON, so `m[1]` reads `m['1']`. */
 export function toKey(value: unknown, budget: Budget): string {
   if (isNumber(value) || typeof value === 'boolean') return String(value)
-  if (typeof value !== 'string') throw new Fault(`a ${kindOf(value)} cannot be the key of a map`)
+  if (typeof value !== 'string') throw new Fault(`${describe(value)} cannot be the key of a map`)
   budget.spendOnText(value.length)
   return value
 }
