@@ -70,4 +70,6 @@ export interface MachineBuilder<S extends Setting, Seen extends Entry, Added ext
 }
 
 /** The fault of a machine in which a transition leads to no state. */
-export type StateFault<States extends { defined: string; wanted: string }> = string extends States['wanted'] ? never : `There is no state named ${Exclude<States['wanted'], States['defined']>}`
+export type StateFault<States extends { defined: string; wanted: string }> = string extends States['wanted']
+  ? never
+  : `There is no state named ${Exclude<States['wanted'], States['defined']>}`

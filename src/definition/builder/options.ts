@@ -108,7 +108,9 @@ export interface LoopOptions<While, Until> {
   intervalMs?: Duration
 }
 
-export type LoopFault<While, Until> = [While | Until] extends [never] ? 'A loop needs while or until' : IfGiven<While, IfGiven<Until, 'A loop takes while or until, not both'>>
+export type LoopFault<While, Until> = [While | Until] extends [never]
+  ? 'A loop needs while or until'
+  : IfGiven<While, IfGiven<Until, 'A loop takes while or until, not both'>>
 
 export interface WaitOptions<Payload, OnTimeout> {
   /** A trigger or a signal's type. Left out, the step waits for `resolveWait` or `resolveToken`. */

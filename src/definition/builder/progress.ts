@@ -21,6 +21,7 @@ import type { StepsBuilder } from './steps.js'
 //   Added  the entries that this list hands to the steps after it
 //   F      what earlier steps of this list mean for the next
 
+/** Conditional only to lose its name in declaration files: see results.ts. */
 export type Setting<
   Kind = string,
   Payload = unknown,
@@ -28,14 +29,16 @@ export type Setting<
   Config = unknown,
   Item = unknown,
   Index = unknown,
-> = {
-  kind: Kind
-  payload: Payload
-  services: Services
-  config: Config
-  item: Item
-  index: Index
-}
+> = Kind extends unknown
+  ? {
+      kind: Kind
+      payload: Payload
+      services: Services
+      config: Config
+      item: Item
+      index: Index
+    }
+  : never
 
 /**
  * `skips` holds how many more steps each earlier condition may skip. `ended` is `undefined` once a
@@ -47,15 +50,17 @@ export type Flow<
   Last = unknown,
   Nodes = Entry<string, Entry>,
   Outer = Entry,
-> = {
-  skips: Skips
-  ended: Ended
-  last: Last
-  nodes: Nodes
-  outer: Outer
-}
+> = [
+  {
+    skips: Skips
+    ended: Ended
+    last: Last
+    nodes: Nodes
+    outer: Outer
+  },
+][0]
 
-export type Start<Outer = never> = Flow<never, never, undefined, never, Outer>
+export type Start<Outer = never> = [Flow<never, never, undefined, never, Outer>][0]
 
 export type Used<Seen extends Entry, Added extends Entry> = Seen['name'] | Added['name']
 

@@ -1,12 +1,14 @@
 // What the compiler knows of the steps so far. It is a flat union of entries rather than an object type
-// wrapped once for each step, so checking a step costs no more at the 50th than at the 5th. They are
-// aliases, not interfaces, so that a user's declaration files can spell them out.
+// wrapped once for each step, so checking a step costs no more at the 50th than at the 5th.
+//
+// A user's declaration files spell out a builder's parameters, and cannot import the names used here. So
+// what ends up in them is written as `[T][0]` or inside a conditional type, which drops the name.
 
 /** A step's name and result. With `undefined` among its values it is optional, and with no other, absent. */
-export type Entry<Name = string, Value = unknown> = { name: Name; value: Value }
+export type Entry<Name = string, Value = unknown> = [{ name: Name; value: Value }][0]
 
 /** Names that are in use, with no result to read. */
-export type Taken<Name> = Named<Name, undefined>
+export type Taken<Name> = [Named<Name, undefined>][0]
 
 /** A name that is only known at run time is checked only then. */
 export type Named<Name, Value> = Name extends string
@@ -15,7 +17,11 @@ export type Named<Name, Value> = Name extends string
     : Entry<Name, Value>
   : never
 
-export type Maybe<E, Absent = undefined> = E extends Entry ? Entry<E['name'], E['value'] | Absent> : never
+export type Maybe<E, Absent = undefined> = [E] extends [infer Each]
+  ? Each extends Entry
+    ? Entry<Each['name'], Each['value'] | Absent>
+    : never
+  : never
 
 type Presence<Value> = unknown extends Value
   ? 'always'
@@ -40,7 +46,7 @@ export type Fresh<Name extends string, Used> = Name extends Used
   : Name
 
 /** What `context[name]` holds for a step that failed. */
-export type Failure = { error: { code: string; message: string } }
+export type Failure = [{ error: { code: string; message: string } }][0]
 
 /** What a callback gives back: the steps that it added, and the last result among them. */
 export interface Built {
@@ -63,7 +69,10 @@ type SharedNames<Branches, Before = never> = Branches extends readonly [infer Fi
   : never
 
 /** The fault of branches that use one name twice, which none of them can see by itself. */
-export type BranchFault<Branches> = string extends SharedNames<Branches> ? never : `Two branches have a step named ${SharedNames<Branches> & string}`
+export type BranchFault<Branches> =
+  string extends SharedNames<Branches>
+    ? never
+    : `Two branches have a step named ${SharedNames<Branches> & string}`
 
 /**
  * `Name` when there is no fault, and otherwise the fault. Reported against the step's name, it makes one

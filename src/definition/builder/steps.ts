@@ -1,11 +1,12 @@
 import type { Duration, Expression } from '../types.js'
-import type { BuiltWorkflow, StateFault, GraphBuilder, MachineBuilder, SwitchBuilder } from './builders.js'
+import type { BuiltWorkflow, GraphBuilder, MachineBuilder, StateFault, SwitchBuilder } from './builders.js'
 import type {
   ActionStepOptions,
   ChildOptions,
   ConditionOptions,
   FanOutOptions,
-  LoopOptions, LoopFault,
+  LoopFault,
+  LoopOptions,
   ParallelOptions,
   Registered,
   Undoing,
@@ -26,8 +27,8 @@ import type {
 import type {
   AddedBy,
   AddedByBranch,
+  BranchFault,
   Built,
-  BranchFault, Unless,
   Entry,
   Fresh,
   IfGiven,
@@ -36,6 +37,7 @@ import type {
   ListPath,
   Maybe,
   Taken,
+  Unless,
 } from './results.js'
 import type { Stored } from './stored.js'
 
@@ -199,7 +201,8 @@ export interface StepsBuilder<S extends Setting, Seen extends Entry, Added exten
   loop<
     Name extends string,
     Body extends Built,
-    While extends string = never, Until extends string = never,
+    While extends string = never,
+    Until extends string = never,
     When extends string = never,
     OnError extends Policy = never,
     Fallback extends Built = never,

@@ -1,5 +1,4 @@
 import { quote, refusal } from '../../base/errors.js'
-import type { NoServices } from '../../base/handlers.js'
 import { isRecord } from '../../base/json.js'
 import { parseSpec } from '../validate.js'
 import type { BuiltWorkflow, WorkflowBuilder } from './builders.js'
@@ -86,7 +85,7 @@ export function defineWorkflow<
   trigger?: Trigger<Payload> | string,
   options: WorkflowOptions<Config> = {},
 ): WorkflowBuilder<
-  Setting<'workflow', Stored<Payload>, NoServices, Stored<Config>, undefined, undefined>,
+  Setting<'workflow', Stored<Payload>, Record<string, unknown>, Stored<Config>, undefined, undefined>,
   never,
   never,
   Start

@@ -1,6 +1,6 @@
 import { quote } from '../../base/errors.js'
 import { type Budget, Fault } from './budget.js'
-import { fieldOf, isMap, isNumber, describe, Optional, toKey } from './values.js'
+import { describe, fieldOf, isMap, isNumber, Optional, toKey } from './values.js'
 
 /** The item or field, or `undefined` when there is none. */
 function lookUp(target: unknown, key: unknown, budget: Budget): unknown {

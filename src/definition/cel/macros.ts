@@ -1,6 +1,6 @@
 import { Fault } from './budget.js'
 import { attempt, type Frame, type Program, toBool } from './program.js'
-import { isMap, keysOf, describe } from './values.js'
+import { describe, isMap, keysOf } from './values.js'
 
 /** Runs over `items`, putting each in `frame.locals[slot]` for its bodies to read. */
 type Loop = (frame: Frame, items: unknown[], slot: number, first: Program, second?: Program) => unknown

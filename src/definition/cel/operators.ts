@@ -1,11 +1,12 @@
 import type { BinaryOperator } from '@marcbachmann/cel-js'
 import { type Budget, Fault } from './budget.js'
 import {
+  describe,
   fieldOf,
   isMap,
   isNumber,
   keysOf,
-  describe, kindOf,
+  kindOf,
   Optional,
   Span,
   Timestamp,
