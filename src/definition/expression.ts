@@ -26,6 +26,7 @@ const HOMES = new Map([
   ['signal', 'in the filter of a wait or of cancelOn'],
   ['context', 'once a run has started'],
   ['run', 'once a run has started'],
+  ['config', 'in a run and in the filter of a workflow'],
 ])
 
 const cache = new LRUCache<string, Compiled>({

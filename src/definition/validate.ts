@@ -99,7 +99,7 @@ function readWorkflow(input: unknown, limits: Limits, needsTenant: boolean): Fie
   for (const field of ['concurrency', 'throttle', 'debounce']) {
     const limit = workflow[field]
     storeDurations(limit, 'windowMs', 'maxWaitMs')
-    if (isRecord(limit)) review.value(limit.key, [field, 'key'], BEFORE_A_RUN)
+    if (isRecord(limit)) review.value(limit.key, [field, 'key'], ['trigger'])
   }
   // Last, because the limits above bound what it has to walk.
   review.shape(workflowSchema, workflow, [])

@@ -175,6 +175,7 @@ describe('faults', () => {
     [{ triggerType: 't', cronExpression: '@daily', cronTimezone: 'Paris' }, 'cronTimezone'],
     [{ filter: 'context.a' }, 'filter'],
     [{ priority: 11 }, 'priority'],
+    [{ debounce: { windowMs: 1, key: '{{ config.a }}' } }, 'debounce.key'],
     [{ concurrency: { limit: 1, key: '{{ run.id }}' } }, 'concurrency.key'],
     [{ cancelOn: [{ signal: 's', filter: '(' }] }, 'cancelOn[0].filter'],
   ])('in the fields %j', (fields, path) => expect(paths(workflow(fields))).toEqual([path]))
