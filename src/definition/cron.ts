@@ -1,7 +1,7 @@
 import { type Issue, quote, refusal } from '../base/errors.js'
 import { isRecord } from '../base/json.js'
+import type { WorkflowSpec } from '../base/workflows.js'
 import { type CronPattern, readCron } from './cron-pattern.js'
-import type { WorkflowSpec } from './types.js'
 import { findZone, UTC, type Zone } from './zone.js'
 
 const DAY_MS = 86_400_000

@@ -1,4 +1,4 @@
-import type { StepType } from './types.js'
+import type { StepType } from '../base/workflows.js'
 
 /** An edge that has yet to be led somewhere. */
 export interface Loose {

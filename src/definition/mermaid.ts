@@ -1,6 +1,4 @@
 import { isRecord } from '../base/json.js'
-import type { Deployable } from './builder/compiled.js'
-import { Flowchart, type Loose } from './flowchart.js'
 import type {
   ConditionStep,
   GraphStep,
@@ -10,7 +8,9 @@ import type {
   SwitchStep,
   WorkflowDefinition,
   WorkflowInput,
-} from './types.js'
+} from '../base/workflows.js'
+import type { Deployable } from './builder/compiled.js'
+import { Flowchart, type Loose } from './flowchart.js'
 import { parseSpec } from './validate.js'
 
 const UNITS = { d: 86_400_000, h: 3_600_000, m: 60_000, s: 1000 }

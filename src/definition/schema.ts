@@ -1,6 +1,7 @@
 import { z } from 'zod'
 import { quote } from '../base/errors.js'
 import { isRecord } from '../base/json.js'
+import type { StepType } from '../base/workflows.js'
 import {
   config,
   count,
@@ -17,7 +18,6 @@ import {
   text,
 } from './field-schemas.js'
 import { didYouMean } from './suggest.js'
-import type { StepType } from './types.js'
 
 // These schemas only check shapes, and their output is never used: Zod would drop a key named `__proto__`.
 

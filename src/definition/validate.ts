@@ -2,11 +2,11 @@ import { type Issue, MillraceError, quote } from '../base/errors.js'
 import { isRecord, JsonFault, toJson } from '../base/json.js'
 import { ALL_TENANTS, DEFAULT_LIMITS, type Limits, MIB } from '../base/limits.js'
 import { nameFault } from '../base/names.js'
+import type { StoredStep, WorkflowSpec } from '../base/workflows.js'
 import { cronFault, zoneFault } from './cron.js'
 import { Review, recordsOf, type Scope, storeDurations } from './review.js'
 import { returnedStepsSchema, workflowSchema } from './schema.js'
 import { type Place, reviewSignalMatch, reviewSteps } from './step-rules.js'
-import type { StoredStep, WorkflowSpec } from './types.js'
 
 type Fields = Record<string, unknown>
 

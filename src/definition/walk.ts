@@ -1,4 +1,4 @@
-import type { StoredStep, WorkflowSpec } from './types.js'
+import type { StoredStep, WorkflowSpec } from '../base/workflows.js'
 
 function ownLists(step: StoredStep): StoredStep[][] {
   switch (step.type) {

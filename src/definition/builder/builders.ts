@@ -1,4 +1,4 @@
-import type { Expression } from '../types.js'
+import type { Expression } from '../../base/workflows.js'
 import type { Deployable } from './compiled.js'
 import type { Flow, Inner, Setting, Within } from './progress.js'
 import type { AddedBy, Built, Entry, Maybe } from './results.js'

@@ -4,7 +4,7 @@ import type {
   ConditionHandler,
   TriggerRegistration,
 } from '../../base/handlers.js'
-import type { WorkflowInput } from '../types.js'
+import type { WorkflowInput } from '../../base/workflows.js'
 
 /** A built workflow as the engine takes it: a definition, and the handlers that it names. */
 export interface CompiledWorkflow {

@@ -1,4 +1,4 @@
-import type { Duration, Expression } from '../types.js'
+import type { Duration, Expression } from '../../base/workflows.js'
 import type { BuiltWorkflow, GraphBuilder, MachineBuilder, StateFault, SwitchBuilder } from './builders.js'
 import type {
   ActionStepOptions,

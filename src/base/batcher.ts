@@ -1,0 +1,86 @@
+interface Waiting<Item, Result> {
+  item: Item
+  resolve(result: Result): void
+  reject(reason: unknown): void
+}
+
+export interface BatchPlan<Item, Result> {
+  /** Gives one result for each item. A rejected result fails only its own item. */
+  run(items: Item[]): Promise<PromiseSettledResult<Result>[]>
+  /** Whether a failure of the whole batch could not be one item's fault. Otherwise the batch is halved until that item is alone. */
+  isShared(error: unknown): boolean
+  /** Batches in flight at once. */
+  lanes: number
+  maxWeight: number
+  /** 1 by default. */
+  weigh?(item: Item): number
+}
+
+export function fulfilled<Result>(value: Result): PromiseFulfilledResult<Result> {
+  return { status: 'fulfilled', value }
+}
+
+export function rejected(reason: unknown): PromiseRejectedResult {
+  return { status: 'rejected', reason }
+}
+
+/** Gathers what is submitted in one turn of the event loop, or while earlier batches are in flight. It never waits on a timer. */
+export class Batcher<Item, Result> {
+  readonly #plan: BatchPlan<Item, Result>
+  readonly #waiting: Waiting<Item, Result>[] = []
+  #inFlight = 0
+  #scheduled = false
+
+  constructor(plan: BatchPlan<Item, Result>) {
+    this.#plan = plan
+  }
+
+  submit(item: Item): Promise<Result> {
+    return new Promise((resolve, reject) => {
+      this.#waiting.push({ item, resolve, reject })
+      this.#schedule()
+    })
+  }
+
+  #schedule(): void {
+    if (this.#scheduled || this.#inFlight >= this.#plan.lanes || this.#waiting.length === 0) return
+    this.#scheduled = true
+    setImmediate(async () => {
+      this.#scheduled = false
+      this.#inFlight++
+      const running = this.#run(this.#take())
+      this.#schedule()
+      await running
+      this.#inFlight--
+      this.#schedule()
+    })
+  }
+
+  #take(): Waiting<Item, Result>[] {
+    let weight = 0
+    let count = 0
+    for (const { item } of this.#waiting) {
+      weight += this.#plan.weigh?.(item) ?? 1
+      if (count > 0 && weight > this.#plan.maxWeight) break
+      count++
+    }
+    return this.#waiting.splice(0, count)
+  }
+
+  async #run(batch: Waiting<Item, Result>[]): Promise<void> {
+    try {
+      const results = await this.#plan.run(batch.map(({ item }) => item))
+      for (const [n, result] of results.entries()) {
+        if (result.status === 'fulfilled') batch[n]?.resolve(result.value)
+        else batch[n]?.reject(result.reason)
+      }
+    } catch (error) {
+      if (batch.length === 1 || this.#plan.isShared(error)) {
+        for (const { reject } of batch) reject(error)
+        return
+      }
+      const half = Math.ceil(batch.length / 2)
+      await Promise.all([this.#run(batch.slice(0, half)), this.#run(batch.slice(half))])
+    }
+  }
+}

@@ -1,0 +1,108 @@
+/** `setTimeout` fires at once past this. */
+const LONGEST_TIMER_MS = 2 ** 31 - 1
+
+/** Calls back after `ms`, however long that is and never earlier. Returns a function that cancels. */
+export function after(ms: number, callback: () => void): () => void {
+  const end = performance.now() + ms
+  let timer: NodeJS.Timeout
+  const arm = (): void => {
+    const left = end - performance.now()
+    timer = setTimeout(
+      () => (performance.now() < end ? arm() : callback()),
+      Math.min(Math.max(left, 0), LONGEST_TIMER_MS),
+    )
+  }
+  arm()
+  return () => clearTimeout(timer)
+}
+
+/** Waits for `work` for at most `ms`, and tells whether it ended. Its later rejection is ignored. */
+export function endsWithin(work: Promise<unknown>, ms: number): Promise<boolean> {
+  return new Promise((resolve, reject) => {
+    // After a blocked event loop, replies that have arrived are read before the time is called.
+    const cancel = after(ms, () => setImmediate(resolve, false))
+    work.then(() => resolve(true), reject).finally(cancel)
+  })
+}
+
+export function deferred<Value = void>(): { promise: Promise<Value>; resolve(value: Value): void } {
+  let resolve!: (value: Value) => void
+  const promise = new Promise<Value>((settle) => {
+    resolve = settle
+  })
+  return { promise, resolve }
+}
+
+/** A sleep that another part of the process can cut short. A ring while nobody sleeps cuts the next one short. */
+export class Bell {
+  #rung = false
+  #wake: (() => void) | undefined
+
+  ring(): void {
+    this.#rung = true
+    this.#wake?.()
+  }
+
+  async sleep(ms?: number): Promise<void> {
+    if (!this.#rung) {
+      let cancel: (() => void) | undefined
+      await new Promise<void>((resolve) => {
+        this.#wake = resolve
+        if (ms !== undefined) cancel = after(ms, resolve)
+      })
+      cancel?.()
+    }
+    this.#wake = undefined
+    this.#rung = false
+  }
+}
+
+/** Runs one piece of work on request, never twice at once. A request during a run makes one more follow. */
+export class Chore {
+  readonly #work: () => Promise<unknown>
+  readonly #onError: (error: unknown) => void
+  #running: Promise<void> | undefined
+  #wanted = false
+  #stopped = false
+  #alarm: { at: number; cancel(): void } | undefined
+
+  constructor(work: () => Promise<unknown>, onError: (error: unknown) => void) {
+    this.#work = work
+    this.#onError = onError
+  }
+
+  request(): void {
+    if (this.#stopped) return
+    this.#wanted = true
+    this.#running ??= this.#run()
+  }
+
+  /** Only the earliest alarm is kept, so work that has later ones must ask again when it runs. */
+  requestIn(ms: number): void {
+    const at = performance.now() + ms
+    if (ms <= 0) this.request()
+    if (ms <= 0 || this.#stopped || (this.#alarm && this.#alarm.at <= at)) return
+    this.#alarm?.cancel()
+    const cancel = after(ms, () => {
+      this.#alarm = undefined
+      this.request()
+    })
+    this.#alarm = { at, cancel }
+  }
+
+  async stop(): Promise<void> {
+    this.#stopped = true
+    this.#alarm?.cancel()
+    await this.#running
+  }
+
+  async #run(): Promise<void> {
+    // Requests made in the same turn of the event loop share a run.
+    await new Promise(setImmediate)
+    while (this.#wanted && !this.#stopped) {
+      this.#wanted = false
+      await this.#work().catch(this.#onError)
+    }
+    this.#running = undefined
+  }
+}

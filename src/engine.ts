@@ -1,0 +1,96 @@
+import { Complaints } from './base/complaints.js'
+import type { NoServices } from './base/handlers.js'
+import { newId } from './base/ids.js'
+import { parseArgument } from './definition/arguments.js'
+import type { Engine } from './engine/api.js'
+import { type EngineConfig, parseConfig, type Settings } from './engine/config.js'
+import { methodsFor } from './engine/methods.js'
+import { Notifier } from './queue/notifier.js'
+import { Endings } from './runs/endings.js'
+import type { Runtime } from './runs/runtime.js'
+import { getTenantLimits, oneTenant, setPaused, setTenantLimits } from './runs/tenants.js'
+import { Emitter } from './signals/emitter.js'
+import { Database } from './store/database.js'
+import { Reader } from './store/reader.js'
+import { Deployer } from './worker/deploy.js'
+import { Lifecycle } from './worker/lifecycle.js'
+import { parseHandler, Registry } from './worker/registry.js'
+
+/** A frozen process's transaction is ended this long after its lease. */
+const IDLE_TRANSACTION_MARGIN_MS = 1000
+
+function runtimeFor(settings: Settings, clockOffsetMs?: () => number): Runtime {
+  const {
+    db,
+    tablePrefix: prefix,
+    schema,
+    redis,
+    queuePrefix,
+    limits,
+    logger,
+    leaseMs,
+    onStepComplete,
+    onRunComplete,
+  } = settings
+  const id = newId('wrk')
+  const database = new Database({
+    db,
+    prefix,
+    schema,
+    idleTransactionMs: leaseMs + IDLE_TRANSACTION_MARGIN_MS,
+    clockOffsetMs,
+  })
+  return {
+    id,
+    database,
+    limits,
+    logger,
+    reader: new Reader(limits),
+    address: { redis, prefix: queuePrefix },
+    hooks: { onStepComplete, onRunComplete },
+    complaints: new Complaints(logger),
+    notifier: new Notifier(id),
+    endings: new Endings(database),
+  }
+}
+
+/** An engine together with its insides, for the package's own shells. */
+export function assemble<Services>(
+  config: EngineConfig<Services>,
+  clockOffsetMs?: () => number,
+): { engine: Engine<Services>; runtime: Runtime } {
+  const settings = parseConfig(config)
+  const runtime = runtimeFor(settings, clockOffsetMs)
+  const registry = new Registry()
+  const lifecycle = new Lifecycle(runtime, settings, registry)
+  const deployer = new Deployer(runtime, registry)
+  const parts = {
+    runtime,
+    registrations: registry.triggers,
+    emitter: new Emitter(runtime, () => runtime.database.open()),
+  }
+  const engine: Engine<Services> = {
+    ...methodsFor(parts),
+    migrate: () => lifecycle.migrate(),
+    start: (options) => lifecycle.start(options),
+    stop: (options) => lifecycle.stop(options),
+    registerTrigger: (type, registration) => registry.addTrigger(type, registration),
+    registerAction: (name, handler, options) =>
+      registry.add([parseHandler('action', name, handler, options)]),
+    registerCondition: (name, handler) => registry.add([parseHandler('condition', name, handler)]),
+    deploy: (workflow, options) => deployer.deploy(workflow, options),
+    forTenant: (tenantId) => methodsFor(parts, parseArgument(oneTenant, tenantId, ['tenantId'])),
+    setTenantLimits: (tenantId, limits) => setTenantLimits(runtime, tenantId, limits),
+    getTenantLimits: (tenantId) => getTenantLimits(runtime, tenantId),
+    pauseTenant: (tenantId) => setPaused(runtime, 'tenant', tenantId, true),
+    resumeTenant: (tenantId) => setPaused(runtime, 'tenant', tenantId, false),
+    pauseQueue: (name) => setPaused(runtime, 'queue', name, true),
+    resumeQueue: (name) => setPaused(runtime, 'queue', name, false),
+  }
+  return { engine, runtime }
+}
+
+/** Makes an engine. It connects to nothing until it is first used. */
+export function createEngine<Services = NoServices>(config: EngineConfig<Services>): Engine<Services> {
+  return assemble(config).engine
+}

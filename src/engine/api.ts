@@ -1,0 +1,131 @@
+import type {
+  ActionHandler,
+  ActionOptions,
+  ConditionHandler,
+  NoServices,
+  TriggerRegistration,
+} from '../base/handlers.js'
+import type {
+  ExecutionLog,
+  Page,
+  RunTimelineEntry,
+  TriggerEnvelope,
+  TriggerInput,
+  WorkflowRun,
+  WorkflowRunSummary,
+  WorkflowStepRun,
+} from '../base/records.js'
+import type { Duration, WorkflowChanges, WorkflowDefinition, WorkflowInput } from '../base/workflows.js'
+import type { Deployable } from '../definition/builder/compiled.js'
+import type { RetryOptions } from '../runs/commands.js'
+import type { RunQuery, TriggerQuery, WorkflowQuery } from '../runs/queries.js'
+import type { WaitOptions } from '../runs/read.js'
+import type { Stats, TenantLimits, TenantLimitsInput } from '../runs/tenants.js'
+import type { ReplayOptions, StartInput } from '../signals/commands.js'
+import type { EmitOptions } from '../signals/drafts.js'
+
+/** The same input, with a `tenantId` that `forTenant` fills in. */
+type Filled<Input, Confined> = Confined extends true ? Omit<Input, 'tenantId'> & { tenantId?: string } : Input
+
+/** The methods for signals, workflows and runs. None needs `start()`. */
+export interface EngineMethods<Confined extends boolean> {
+  /** Stores a signal and starts the workflows that match it. Both are committed when it resolves. */
+  emit(signal: Filled<TriggerInput, Confined>, options?: EmitOptions): Promise<TriggerEnvelope>
+  /** Emits signals in order. All are stored or none. */
+  emitMany(signals: Filled<TriggerInput, Confined>[], options?: EmitOptions): Promise<TriggerEnvelope[]>
+  /** Starts one workflow, whatever its filters, and records a signal for it. */
+  startRun(keyOrId: string, input: Filled<StartInput, Confined>, options?: EmitOptions): Promise<WorkflowRun>
+  getTrigger(id: string): Promise<TriggerEnvelope | null>
+  listTriggers(query?: TriggerQuery): Promise<Page<TriggerEnvelope>>
+  /** Starts new runs, marked `isReplay`, of the workflows that a stored signal would start today. */
+  replay(triggerId: string, options?: ReplayOptions): Promise<WorkflowRun[]>
+
+  createWorkflow(input: Filled<WorkflowInput, Confined>): Promise<WorkflowDefinition>
+  /** Creates the workflow with this key, or makes a new version of it if anything differs. */
+  upsertWorkflow(input: Filled<WorkflowInput & { key: string }, Confined>): Promise<WorkflowDefinition>
+  /** Makes a new version. Live runs keep their own. */
+  updateWorkflow(id: string, changes: WorkflowChanges): Promise<WorkflowDefinition>
+  getWorkflow(id: string): Promise<WorkflowDefinition | null>
+  listWorkflows(query?: WorkflowQuery): Promise<Page<WorkflowDefinition>>
+  /** Every version, oldest first, also after the workflow was deleted. */
+  getWorkflowVersions(id: string): Promise<WorkflowDefinition[]>
+  enableWorkflow(id: string): Promise<WorkflowDefinition>
+  /** It starts no more runs. Live ones go on. */
+  disableWorkflow(id: string): Promise<WorkflowDefinition>
+  /** Frees its key. Live runs go on, and its history stays. */
+  deleteWorkflow(id: string): Promise<void>
+
+  getRun(id: string): Promise<WorkflowRun | null>
+  /** In order of creation, nested steps included. */
+  getRunSteps(id: string): Promise<WorkflowStepRun[]>
+  getRunLogs(id: string): Promise<ExecutionLog[]>
+  /** All that has happened in a run, in causal order. */
+  getRunTimeline(id: string): Promise<RunTimelineEntry[]>
+  /** Every run of a signal, replays included, oldest first. */
+  getRunsByTrigger(id: string): Promise<WorkflowRun[]>
+  /** Every failed run, newest first. `listRuns` gives them a page at a time. */
+  getFailedRuns(tenantId?: string): Promise<WorkflowRun[]>
+  listRuns(query?: RunQuery): Promise<Page<WorkflowRunSummary>>
+  getArtifact(runId: string, name: string): Promise<Buffer | null>
+  /** Resolves with the run once it is completed, failed or canceled. */
+  waitForRun(id: string, options?: WaitOptions): Promise<WorkflowRun>
+  /** The run's timeline from its first entry and then live, until the run has ended or the signal fires. */
+  watchRun(id: string, options?: { abortSignal?: AbortSignal }): AsyncGenerator<RunTimelineEntry, void>
+  /** Once it resolves, no further step of the run or its children is claimed, clean-up aside. */
+  cancelRun(id: string, reason?: string): Promise<WorkflowRun>
+  /** Goes on from each failed step. Completed steps do not run again unless they were rolled back. */
+  retryRun(id: string, options?: RetryOptions): Promise<WorkflowRun>
+  /** Running handlers finish, and nothing new starts. */
+  pauseRun(id: string): Promise<WorkflowRun>
+  resumeRun(id: string): Promise<WorkflowRun>
+  /** Answers a wait that has no signal, by its name or its step run's id. */
+  resolveWait(runId: string, step: string, payload?: Record<string, unknown>): Promise<WorkflowRun>
+  /** Answers the wait for which a handler made this token. */
+  resolveToken(token: string, payload?: Record<string, unknown>): Promise<WorkflowRun>
+  /** Counts of runs and steps, and the live workers. */
+  getStats(query?: { tenantId?: string }): Promise<Stats>
+}
+
+/** What `forTenant` returns. Another tenant's id behaves as if it did not exist. */
+export type TenantEngine = EngineMethods<true>
+
+/** Options of `start`. */
+export interface StartOptions {
+  /** The queues whose steps this worker takes. By default all. */
+  queues?: string[]
+}
+
+/** Options of `stop`. */
+export interface StopOptions {
+  /** How long to wait for running handlers before their steps are handed back. 30 s by default. */
+  timeoutMs?: Duration
+}
+
+/** What `createEngine` returns. */
+export interface Engine<Services = NoServices> extends EngineMethods<false> {
+  /** Creates or upgrades the tables. Safe on every boot, and from many processes at once. */
+  migrate(): Promise<void>
+  /** Makes this process a worker. */
+  start(options?: StartOptions): Promise<void>
+  /** Takes no new step, waits for running handlers, and closes what the engine opened. */
+  stop(options?: StopOptions): Promise<void>
+
+  /** Describes a type of signal. With a `payloadSchema`, this process checks each payload that it emits. */
+  registerTrigger(type: string, registration: TriggerRegistration): void
+  registerAction(name: string, handler: ActionHandler<Services>, options?: ActionOptions<Services>): void
+  registerCondition(name: string, handler: ConditionHandler<Services>): void
+  /** Registers a built workflow's handlers and upserts it, by default for `ALL_TENANTS`. */
+  deploy(workflow: Deployable, options?: { tenantId?: string }): Promise<WorkflowDefinition>
+
+  /** The signal, workflow and run methods, confined to one tenant. */
+  forTenant(tenantId: string): TenantEngine
+  /** For `ALL_TENANTS`, sets the default of each tenant. */
+  setTenantLimits(tenantId: string, limits: TenantLimitsInput): Promise<TenantLimits>
+  getTenantLimits(tenantId: string): Promise<TenantLimits>
+  /** The tenant's signals are still stored, and none of its handlers starts. */
+  pauseTenant(tenantId: string): Promise<void>
+  resumeTenant(tenantId: string): Promise<void>
+  /** No worker starts a step of this queue. */
+  pauseQueue(name: string): Promise<void>
+  resumeQueue(name: string): Promise<void>
+}

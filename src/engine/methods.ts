@@ -1,0 +1,52 @@
+import { RunCommands } from '../runs/commands.js'
+import { RunReads } from '../runs/read.js'
+import { getStats } from '../runs/tenants.js'
+import { readTimeline, watchTimeline } from '../runs/timeline.js'
+import { SignalCommands, type SignalParts } from '../signals/commands.js'
+import { Workflows } from '../signals/workflows.js'
+import type { EngineMethods } from './api.js'
+
+/** The methods for all tenants, or confined to one. Each works detached from its object. */
+export function methodsFor(parts: SignalParts, tenantId?: string): EngineMethods<boolean> {
+  const { runtime } = parts
+  const signals = new SignalCommands(parts, tenantId)
+  const workflows = new Workflows(runtime, tenantId)
+  const reads = new RunReads(runtime, tenantId)
+  const commands = new RunCommands(runtime, tenantId)
+  return {
+    emit: (signal, options) => signals.emit(signal, options),
+    emitMany: (list, options) => signals.emitMany(list, options),
+    startRun: (keyOrId, input, options) => signals.startRun(keyOrId, input, options),
+    getTrigger: (id) => signals.get(id),
+    listTriggers: (query) => signals.list(query),
+    replay: (id, options) => signals.replay(id, options),
+
+    createWorkflow: (input) => workflows.create(input),
+    upsertWorkflow: (input) => workflows.upsert(input),
+    updateWorkflow: (id, changes) => workflows.update(id, changes),
+    getWorkflow: (id) => workflows.get(id),
+    listWorkflows: (query) => workflows.list(query),
+    getWorkflowVersions: (id) => workflows.versions(id),
+    enableWorkflow: (id) => workflows.setEnabled(id, true),
+    disableWorkflow: (id) => workflows.setEnabled(id, false),
+    deleteWorkflow: (id) => workflows.delete(id),
+
+    getRun: (id) => reads.get(id),
+    getRunSteps: (id) => reads.steps(id),
+    getRunLogs: (id) => reads.logs(id),
+    getRunTimeline: (id) => readTimeline(runtime, id, tenantId),
+    getRunsByTrigger: (id) => reads.byTrigger(id),
+    getFailedRuns: (ofTenant) => reads.failed(ofTenant),
+    listRuns: (query) => reads.list(query),
+    getArtifact: (id, name) => reads.artifact(id, name),
+    waitForRun: (id, options) => reads.wait(id, options),
+    watchRun: (id, options) => watchTimeline(runtime, id, options, tenantId),
+    cancelRun: (id, reason) => commands.cancel(id, reason),
+    retryRun: (id, options) => commands.retry(id, options),
+    pauseRun: (id) => commands.pause(id),
+    resumeRun: (id) => commands.resume(id),
+    resolveWait: (id, step, payload) => commands.resolveWait(id, step, payload),
+    resolveToken: (token, payload) => commands.resolveToken(token, payload),
+    getStats: (query) => getStats(runtime, query, tenantId),
+  }
+}

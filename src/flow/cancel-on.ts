@@ -1,0 +1,48 @@
+import { StepFailure } from '../base/errors.js'
+import { evaluateCondition } from '../definition/expression.js'
+import type { Flow } from './needs.js'
+import { signalVariable, variables } from './scope.js'
+import { findSignal, subscribe } from './search.js'
+import type { Message, Signal } from './state.js'
+import type { Tree } from './tree.js'
+
+/** A rule's subscription has this and the rule's number where a wait's has its path. */
+const RULE = '!'
+
+export function isCancelRule(path: string): boolean {
+  return path.startsWith(RULE)
+}
+
+export function* watchCancelOn(tree: Tree): Flow {
+  const { cancelOn } = tree.version.spec
+  if (!cancelOn || tree.run.memory.cancelOn) return
+  const seen = yield* variables(tree)
+  tree.run.memory.cancelOn = cancelOn.map((rule, n) =>
+    subscribe(tree, RULE + n, rule.signal, rule.resourceId, seen),
+  )
+}
+
+export function unwatchCancelOn(tree: Tree): void {
+  for (const n of tree.version.spec.cancelOn?.keys() ?? []) tree.changes.subscriptions.set(RULE + n, null)
+  tree.run.memory.cancelOn = undefined
+}
+
+/** A signal that meets the rule which `message` names. One that makes the filter fail does not. */
+export function* findCancelSignal(tree: Tree, message: Message & { type: 'look' }): Flow<Signal | undefined> {
+  const number = Number(message.path.slice(RULE.length))
+  const rule = tree.version.spec.cancelOn?.[number]
+  const search = tree.run.memory.cancelOn?.[number]
+  if (!rule || !search) return undefined
+  const seen = yield* variables(tree)
+  return yield* findSignal(search, { type: rule.signal, takenPrefix: 'canceled:' }, message, (signal) => {
+    try {
+      return (
+        rule.filter === undefined ||
+        evaluateCondition(rule.filter, { ...seen, signal: signalVariable(signal) })
+      )
+    } catch (error) {
+      if (error instanceof StepFailure) return false
+      throw error
+    }
+  })
+}

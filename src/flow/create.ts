@@ -1,0 +1,48 @@
+import { newId } from '../base/ids.js'
+import type { Limits } from '../base/limits.js'
+import { type Lineage, NOW, type Run, type Signal, type Version } from './state.js'
+import { Tree } from './tree.js'
+
+export const DEFAULT_PRIORITY = 5
+
+/** A run that is `pending`, and that nothing will start until it is sent a `start` message. */
+export function newRun(
+  version: Version,
+  signal: Signal,
+  limits: Limits,
+  { priority, ...lineage }: Lineage & { priority?: number },
+): Tree {
+  const run: Run = {
+    id: newId('run'),
+    tenantId: signal.tenantId,
+    definitionId: version.definitionId,
+    definitionVersion: version.version,
+    triggerId: signal.id,
+    parentRunId: null,
+    isReplay: lineage.replay !== undefined,
+    priority: priority ?? version.spec.priority ?? DEFAULT_PRIORITY,
+    status: 'pending',
+    revision: 0,
+    currentStepIndex: 0,
+    memory: {
+      ...lineage,
+      phase: 'pending',
+      steps: 0,
+      endings: 0,
+      active: 0,
+      aborting: 0,
+      resultBytes: 0,
+      retries: 0,
+    },
+    error: null,
+    output: null,
+    cancelReason: null,
+    createdAt: NOW,
+    updatedAt: NOW,
+    startedAt: null,
+    endedAt: null,
+  }
+  const tree = new Tree(run, version, signal, limits)
+  tree.record('run_created')
+  return tree
+}

@@ -1,0 +1,37 @@
+/** One key of one limit on an action. */
+export interface Gate {
+  key: string
+  kind: 'concurrency' | 'rateLimit' | 'breaker'
+  /** Handlers at once, starts in a window, or failures in a row. */
+  limit: number
+  /** The window, or the time for which an open breaker lets nothing through. */
+  ms: number
+}
+
+export interface GateState {
+  /** Started claims that passed it and have not ended. */
+  running: number
+  /** Starts within the window, and when the first of them leaves it. */
+  starts: number
+  firstExpiry: number | null
+  failures: number
+  closedUntil: number | null
+}
+
+/** How many more steps may start now. */
+export function roomAt({ kind, limit }: Gate, state: GateState, now: number): number {
+  if ((state.closedUntil ?? 0) > now) return 0
+  switch (kind) {
+    case 'concurrency':
+      return limit - state.running
+    case 'rateLimit':
+      return limit - state.starts
+    case 'breaker':
+      return state.failures < limit ? Number.POSITIVE_INFINITY : 1 - state.running
+  }
+}
+
+/** When time alone makes more room, if it ever does. */
+export function opensAt(state: GateState, now: number): number | null {
+  return (state.closedUntil ?? 0) > now ? state.closedUntil : state.firstExpiry
+}

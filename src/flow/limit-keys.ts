@@ -1,0 +1,33 @@
+import { digest } from '../base/ids.js'
+import type { WorkflowSpec } from '../base/workflows.js'
+import { renderText } from '../definition/template.js'
+import { signalVariable } from './scope.js'
+import type { Signal, Version } from './state.js'
+
+/** A signal's key under each limit that its workflow has. */
+export interface LimitKeys {
+  concurrency?: string
+  throttle?: string
+  debounce?: string
+}
+
+export function limitsRuns({ concurrency, throttle }: WorkflowSpec): boolean {
+  return concurrency !== undefined || throttle !== undefined
+}
+
+/** Throws a `StepFailure` when a key's template fails. */
+export function limitKeys({ definitionId, spec }: Version, signal: Signal, debounces: boolean): LimitKeys {
+  const seen = { trigger: signalVariable(signal) }
+  const keyFor = (limit: keyof LimitKeys): string | undefined => {
+    const rule = spec[limit]
+    return (
+      rule &&
+      digest(limit, signal.tenantId, definitionId, rule.key === undefined ? '' : renderText(rule.key, seen))
+    )
+  }
+  return {
+    concurrency: keyFor('concurrency'),
+    throttle: keyFor('throttle'),
+    debounce: debounces ? keyFor('debounce') : undefined,
+  }
+}

@@ -1,0 +1,132 @@
+import type { StoredStep } from '../base/workflows.js'
+import { definitionOf, sceneOf } from './lists.js'
+import type { Flow } from './needs.js'
+import { NOW, type Step } from './state.js'
+import { kindOf } from './steps/index.js'
+import type { Tree } from './tree.js'
+
+// The changes that one step can undergo, with no thought of what follows from them.
+
+const CRASHES_BEFORE_ALONE = 2
+
+export function timerKey(step: Step): string {
+  return `timer:${step.path}`
+}
+
+/** The fields of a step that has not begun. */
+export function unbegun(): Pick<Step, 'status' | 'attempt' | 'error' | 'startedAt' | 'completedAt'> {
+  return { status: 'pending', attempt: 1, error: null, startedAt: null, completedAt: null }
+}
+
+export function addStep(
+  tree: Tree,
+  parent: Step | undefined,
+  path: string,
+  { name, type }: StoredStep,
+): Step {
+  const step: Step = {
+    path,
+    seq: ++tree.run.memory.steps,
+    parentSeq: parent?.seq ?? null,
+    name,
+    type,
+    ...unbegun(),
+    input: null,
+    result: null,
+    inContext: false,
+    ordinal: 0,
+    memory: {},
+    createdAt: NOW,
+    scheduledFor: null,
+    task: null,
+  }
+  tree.add(step)
+  return step
+}
+
+/** Offers the step to the workers, or keeps it for the moment when its run is resumed. */
+export function enqueue(tree: Tree, step: Step): void {
+  step.status = 'pending'
+  tree.touch(step)
+  if (tree.run.memory.paused) {
+    tree.remind(timerKey(step), { type: 'enqueue', path: step.path }, NOW)
+    return
+  }
+  const definition = definitionOf(tree, step)
+  const name = ('handler' in definition && definition.handler) || definition.name
+  step.task = {}
+  tree.run.memory.active++
+  tree.changes.tasks.set(step.path, {
+    queue: definition.queue ?? 'default',
+    handler: `${step.type}:${name}`,
+    alone: (step.memory.crashes ?? 0) >= CRASHES_BEFORE_ALONE,
+  })
+}
+
+/** Takes the step from the workers. A claim on it is void from the commit on. */
+export function dequeue(tree: Tree, step: Step): void {
+  if (!step.task) return
+  tree.run.memory[step.memory.abort === 'stopped' ? 'aborting' : 'active']--
+  step.task = null
+  step.memory.abort = undefined
+  tree.changes.tasks.set(step.path, null)
+  tree.touch(step)
+}
+
+/** A claim writes only to the task. The first transition that meets the step afterwards records its start. */
+export function noteStart(tree: Tree, step: Step): void {
+  const startedAt = step.task?.startedAt
+  if (startedAt === undefined || step.status === 'running') return
+  step.status = 'running'
+  step.startedAt ??= startedAt
+  tree.record('step_started', step, { attempt: step.attempt }, startedAt)
+  tree.touch(step)
+}
+
+export function markEnded(
+  tree: Tree,
+  step: Step,
+  status: 'completed' | 'failed' | 'skipped',
+  detail?: Record<string, unknown>,
+): void {
+  step.status = status
+  step.completedAt = NOW
+  step.ordinal = ++tree.run.memory.endings
+  tree.record(`step_${status}`, step, detail)
+  tree.touch(step)
+  tree.changes.ended.push(step)
+}
+
+/** Gives up the timer and whatever else a step waited for. */
+export function release(tree: Tree, step: Step, stopped: boolean): void {
+  if (step.status === 'scheduled' && step.scheduledFor !== null) tree.forget(timerKey(step))
+  kindOf(step.type).release?.(sceneOf(tree, step), stopped)
+}
+
+function stopStep(tree: Tree, step: Step): void {
+  noteStart(tree, step)
+  const { memory } = step
+  if (step.task?.startedAt !== undefined) {
+    if (memory.abort === 'stopped') return
+    memory.abort = 'stopped'
+    tree.run.memory.active--
+    tree.run.memory.aborting++
+    tree.changes.tasks.set(step.path, 'abort')
+    tree.touch(step)
+  } else if (memory.fallingBack) {
+    memory.fallingBack = undefined
+    tree.touch(step)
+  } else {
+    if (step.status === 'pending' && !step.task) tree.forget(timerKey(step))
+    dequeue(tree, step)
+    release(tree, step, true)
+    // An action whose handler succeeded has had its effect, though the steps that it returned did not finish.
+    markEnded(tree, step, memory.steps ? 'completed' : 'skipped')
+  }
+}
+
+/** Skips the unfinished steps below `parent`, or in the whole run, and aborts the handlers that are running. */
+export function* stop(tree: Tree, parent?: Step): Flow {
+  tree.dropLater(parent)
+  for (const step of (yield* tree.live(parent)).reverse()) stopStep(tree, step)
+}

@@ -1,0 +1,158 @@
+import { StepFailure } from '../base/errors.js'
+import type { StepProgress } from '../base/records.js'
+import type { RetryPolicy } from '../base/workflows.js'
+import { allSteps } from '../definition/walk.js'
+import type { Move } from './kind.js'
+import { definitionOf } from './lists.js'
+import { dequeue, enqueue, markEnded, noteStart, timerKey } from './marks.js'
+import type { Flow } from './needs.js'
+import { cleanUpOnceQuiet } from './phases.js'
+import type { Holder, LogEntry, Outcome, Step, StepError } from './state.js'
+import { OPEN_DYNAMIC } from './steps/action.js'
+import type { Tree } from './tree.js'
+import { act, keep, markCompleted } from './walk.js'
+
+const DEFAULT_MAX_BACKOFF_MS = 3_600_000
+const DEFAULT_JITTER = 0.2
+/** Two beside other steps, and three more alone. */
+const MAX_CRASHES = 5
+
+/** What a worker has to say of a step that it holds. Without `outcome`, the handler is still running. */
+export interface Report {
+  path: string
+  holder: Holder
+  logs?: LogEntry[]
+  progress?: StepProgress
+  outcome?: Outcome
+}
+
+export function backoffMs(policy: RetryPolicy<number>, failedAttempt: number, chance: number): number {
+  const { backoff = 'exponential', maxBackoffMs = DEFAULT_MAX_BACKOFF_MS, jitter = DEFAULT_JITTER } = policy
+  const factor = { exponential: 2 ** (failedAttempt - 1), linear: failedAttempt, fixed: 1 }[backoff]
+  return Math.ceil(Math.min(policy.backoffMs * factor, maxBackoffMs) * (1 + jitter * chance))
+}
+
+/** Returns false, and changes nothing, when the worker no longer holds the step. */
+export function* report(tree: Tree, { path, holder, logs = [], progress, outcome }: Report): Flow<boolean> {
+  const step = yield* tree.find(path)
+  const current = step?.task?.holder
+  if (!step || current?.workerId !== holder.workerId || current.fence !== holder.fence) return false
+  const started = step.task?.startedAt !== undefined
+  if (outcome?.kind !== 'withheld') noteStart(tree, step)
+  for (const log of logs) tree.changes.logs.push({ ...log, step })
+  if (progress) {
+    step.memory.progress = progress
+    tree.record('step_progress', step, { ...progress })
+    tree.touch(step)
+  }
+  if (!outcome) return true
+  const { abort } = step.memory
+  const succeeded = outcome.kind === 'succeeded' || outcome.kind === 'answered'
+  dequeue(tree, step)
+  if (abort === 'stopped') yield* endAborted(tree, step, outcome)
+  else if ((abort === 'revived' && !succeeded) || (outcome.kind === 'lost' && !started)) enqueue(tree, step)
+  else yield* act(tree, step, () => moveAfter(tree, step, outcome))
+  return true
+}
+
+/** Nothing follows a step that was aborted. If it succeeded all the same, that stands. */
+function* endAborted(tree: Tree, step: Step, outcome: Outcome): Flow {
+  if (outcome.kind === 'succeeded' || outcome.kind === 'answered') {
+    noteSuccess(tree, step, outcome)
+    try {
+      if (outcome.kind === 'succeeded' && outcome.data) yield* keep(tree, step, outcome.data)
+    } catch (error) {
+      // A result too large for the context is dropped, but the effect happened and may need undoing.
+      if (!(error instanceof StepFailure)) throw error
+    }
+    step.memory.settled = !step.memory.steps
+    markCompleted(tree, step)
+  } else {
+    markEnded(tree, step, 'skipped')
+  }
+  yield* cleanUpOnceQuiet(tree)
+}
+
+function noteSuccess(tree: Tree, step: Step, outcome: Outcome & { kind: 'succeeded' | 'answered' }): void {
+  const { memory } = step
+  const { run } = tree
+  if (outcome.kind === 'answered') {
+    memory.passed = outcome.passed
+  } else if (outcome.steps?.length) {
+    memory.steps = outcome.steps
+    memory.returnedAt = ++run.memory.endings
+    if ([...allSteps({ steps: outcome.steps })].some(({ compensate }) => compensate))
+      run.memory.dynamicUndo = true
+  } else if (memory.cacheKey !== undefined && !run.isReplay) {
+    const definition = definitionOf(tree, step)
+    const ttlMs = (definition.type === 'action' && definition.cache?.ttlMs) || 0
+    tree.changes.cache.set(memory.cacheKey, { result: outcome.data ?? null, ttlMs })
+  }
+}
+
+function* moveAfter(tree: Tree, step: Step, outcome: Outcome): Flow<Move> {
+  const { memory } = step
+  switch (outcome.kind) {
+    case 'answered':
+      noteSuccess(tree, step, outcome)
+      return { to: 'complete' }
+    case 'succeeded':
+      if (outcome.data) yield* keep(tree, step, outcome.data)
+      noteSuccess(tree, step, outcome)
+      return memory.steps ? OPEN_DYNAMIC : { to: 'complete' }
+    case 'withheld':
+      return { to: 'skip' }
+    case 'released':
+      return { to: 'work' }
+    case 'lost':
+      memory.crashes = (memory.crashes ?? 0) + 1
+      if (memory.crashes < MAX_CRASHES) return { to: 'work' }
+      throw new StepFailure(
+        'WORKER_LOST',
+        `Its worker died or froze ${MAX_CRASHES} times, the last three with nothing else running. Look for an exit, a blocked event loop or exhausted memory in its handler.`,
+      )
+    case 'postponed':
+      return postpone(tree, step, outcome.ms, outcome.message)
+    case 'failed':
+      return afterFailure(tree, step, outcome)
+  }
+}
+
+function afterFailure(
+  tree: Tree,
+  step: Step,
+  { error, retryable, chance }: Outcome & { kind: 'failed' },
+): Move {
+  const { retryPolicy } = definitionOf(tree, step)
+  if (!retryable || !retryPolicy || step.attempt >= retryPolicy.maxAttempts) {
+    return { to: 'fail', error: { ...error, stepName: step.name } }
+  }
+  const move = postpone(tree, step, backoffMs(retryPolicy, step.attempt, chance), error.message, error)
+  step.attempt++
+  return move
+}
+
+function postpone(tree: Tree, step: Step, delayMs: number, message: string, error?: StepError): Move {
+  tree.record('step_retrying', step, { error: message, code: error?.code, attempt: step.attempt, delayMs })
+  step.status = 'scheduled'
+  step.scheduledFor = { afterMs: delayMs }
+  step.error = error ?? step.error
+  step.memory.crashes = undefined
+  tree.remind(
+    timerKey(step),
+    { type: 'enqueue', path: step.path, queue: definitionOf(tree, step).queue },
+    step.scheduledFor,
+  )
+  return { to: 'stay' }
+}
+
+/** Fails a step that has waited too long for a worker with its handler. */
+export function* abandon(tree: Tree, path: string, message: string): Flow {
+  const step = (yield* tree.live()).find((live) => live.path === path)
+  if (!step?.task || step.task.holder) return
+  dequeue(tree, step)
+  yield* act(tree, step, () => ({
+    to: 'fail',
+    error: { code: 'HANDLER_MISSING', message, stepName: step.name },
+  }))
+}

@@ -1,0 +1,76 @@
+/**
+ * A step's path is unique in its run. Each segment is `lane.index`: the lane is one list of steps
+ * inside the parent, and the index is the place in that list. `.2/b1.0` is the first step of the
+ * second branch of the third step.
+ */
+export const LANE = {
+  main: '',
+  branch: 'b',
+  case: 'c',
+  item: 'i',
+  pass: 'p',
+  node: 'n',
+  dynamic: 'd',
+  fallback: 'x',
+  undo: 'u',
+  finally: 'f',
+} as const
+
+export type LaneKind = (typeof LANE)[keyof typeof LANE]
+
+export interface Lane {
+  kind: LaneKind
+  number: number
+}
+
+export const MAIN_LANE: Lane = { kind: LANE.main, number: 0 }
+
+/** The scope of the steps that are in no `foreach`. */
+export const RUN_SCOPE = ''
+
+/** The start that all paths in a lane share. For an item's lane, it is also the item's scope. */
+export function lanePath(parentPath: string | undefined, { kind, number }: Lane): string {
+  return `${parentPath === undefined ? '' : `${parentPath}/`}${kind}${kind === LANE.main ? '' : number}.`
+}
+
+export function parentOf(path: string): string | undefined {
+  const cut = path.lastIndexOf('/')
+  return cut < 0 ? undefined : path.slice(0, cut)
+}
+
+/** Every path is below the run, which has none. */
+export function isBelow(path: string, parentPath: string | undefined): boolean {
+  return parentPath === undefined || path.startsWith(`${parentPath}/`)
+}
+
+export function placeOf(path: string): { lane: Lane; index: number } {
+  const segment = path.slice(path.lastIndexOf('/') + 1)
+  const dot = segment.indexOf('.')
+  const lane = dot === 0 ? MAIN_LANE : { kind: segment[0] as LaneKind, number: Number(segment.slice(1, dot)) }
+  return { lane, index: Number(segment.slice(dot + 1)) }
+}
+
+/** The path's ancestors, outermost first, and then the path itself. */
+export function lineOf(path: string): string[] {
+  const parent = parentOf(path)
+  return parent === undefined ? [path] : [...lineOf(parent), path]
+}
+
+/** The scopes whose results a step sees, outermost first. It writes to the last. */
+export function scopesOf(path: string): string[] {
+  const scopes = [RUN_SCOPE]
+  for (let at = path.indexOf('/i'); at >= 0; at = path.indexOf('/i', at + 1)) {
+    scopes.push(path.slice(0, path.indexOf('.', at) + 1))
+  }
+  return scopes
+}
+
+export function scopeOf(path: string): string {
+  const at = path.lastIndexOf('/i')
+  return at < 0 ? RUN_SCOPE : path.slice(0, path.indexOf('.', at) + 1)
+}
+
+/** Whether the step belongs to a rollback or to `finally`, which go on after a cancel. */
+export function isCleanUp(path: string): boolean {
+  return path.startsWith(LANE.finally) || path.includes(`/${LANE.undo}`)
+}

@@ -1,0 +1,184 @@
+import { StepFailure } from '../base/errors.js'
+import { Json } from '../base/json.js'
+import { type EndedStatus, hasEnded, type RunError } from '../base/records.js'
+import { render } from '../definition/template.js'
+import { unwatchCancelOn, watchCancelOn } from './cancel-on.js'
+import { limitKeys, limitsRuns } from './limit-keys.js'
+import { stop } from './marks.js'
+import type { Flow } from './needs.js'
+import { LANE, MAIN_LANE, RUN_SCOPE } from './paths.js'
+import { beginRollback, mayRollBack, nextToUndo, noteUndone } from './rollback.js'
+import { contextOf, storable, variables } from './scope.js'
+import { type Instant, NOW, type Step } from './state.js'
+import { tell } from './steps/child.js'
+import type { Tree } from './tree.js'
+import { open } from './walk.js'
+
+// A run's life: pending, main, and then, where there is clean-up, settling, undo and finally.
+
+/** Runs `work`, and fails the run if one of the workflow's own expressions does. */
+function* guarded(tree: Tree, work: () => Flow): Flow<boolean> {
+  try {
+    yield* work()
+    return true
+  } catch (error) {
+    if (!(error instanceof StepFailure)) throw error
+    yield* conclude(tree, 'failed', { code: error.code, message: error.message })
+    return false
+  }
+}
+
+/** Keeps a run `pending`, where a `cancelOn` signal can reach it, until `startAt` or until it is told to start. */
+export function* hold(tree: Tree, startAt?: Instant): Flow {
+  if (startAt !== undefined) tree.remind('start', { type: 'start' }, startAt)
+  yield* guarded(tree, () => watchCancelOn(tree))
+}
+
+/** Starts a pending run or, when its workflow has limits, puts it in line. */
+export function* requestStart(tree: Tree): Flow {
+  if (tree.run.isReplay || !limitsRuns(tree.version.spec)) return yield* start(tree)
+  yield* guarded(tree, function* (): Flow {
+    tree.changes.tickets.push({
+      stage: 'arrived',
+      keys: limitKeys(tree.version, tree.signal, false),
+      terms: { retried: tree.run.memory.retries > 0 },
+    })
+    tree.run.memory.ticketed = true
+    tree.changes.touched = true
+    yield* watchCancelOn(tree)
+  })
+}
+
+export function unpause({ run, changes }: Tree): void {
+  changes.resumed ||= run.memory.paused === true
+  run.memory.paused = undefined
+}
+
+/** Walks the main list from the top. After a retry, the walk passes over every step that is settled. */
+export function* start(tree: Tree): Flow {
+  const { run, version } = tree
+  run.memory.phase = 'main'
+  run.startedAt ??= NOW
+  tree.changes.touched = true
+  if (!(yield* guarded(tree, () => watchCancelOn(tree)))) return
+  if (version.spec.timeoutMs !== undefined)
+    tree.remind('timeout', { type: 'timeout' }, { afterMs: version.spec.timeoutMs })
+  open(tree, undefined, MAIN_LANE)
+}
+
+/** A lane ended that belongs to the run itself: the main list, `finally`, or the compensation of `undone`. */
+export function* runLaneEnded(tree: Tree, undone: Step | undefined, error?: RunError): Flow {
+  const { run, version } = tree
+  if (undone) {
+    if (!error) noteUndone(tree, undone)
+    return yield* undoNext(tree)
+  }
+  if (run.memory.phase === 'finally') {
+    if (error && run.memory.outcome === 'completed') {
+      run.memory.outcome = 'failed'
+      run.error = error
+      run.output = null
+    }
+    return yield* finish(tree)
+  }
+  if (error) return yield* conclude(tree, 'failed', error)
+  const { output } = version.spec
+  const rendered = yield* guarded(tree, function* (): Flow {
+    if (output !== undefined)
+      run.output = storable(tree, render(output, yield* variables(tree)), 'output', 'contextBytes')
+  })
+  if (rendered) yield* conclude(tree, 'completed')
+}
+
+/** Ends the main list, however far it has got, and begins the clean-up. */
+export function* conclude(tree: Tree, outcome: EndedStatus, error?: RunError): Flow {
+  const { run, version } = tree
+  const started = run.memory.phase !== 'pending'
+  run.memory.outcome = outcome
+  run.error = error ?? null
+  tree.changes.touched = true
+  if (!started) tree.forget('start')
+  if (version.spec.timeoutMs !== undefined) tree.forget('timeout')
+  unwatchCancelOn(tree)
+  if (outcome !== 'completed') yield* stop(tree)
+  if (outcome === 'canceled') announce(tree, outcome)
+  if (!started) return yield* finish(tree)
+  if (outcome === 'completed' || !(mayRollBack(tree) || version.spec.finally))
+    return yield* beginFinally(tree)
+  run.memory.phase = 'settling'
+  yield* cleanUpOnceQuiet(tree)
+}
+
+/** An aborted handler may still succeed, and then needs undoing too, so clean-up waits for the last of them. */
+export function* cleanUpOnceQuiet(tree: Tree): Flow {
+  const { memory } = tree.run
+  if (memory.phase !== 'settling' || memory.aborting > 0) return
+  memory.phase = 'undo'
+  yield* beginRollback(tree)
+  yield* undoNext(tree)
+}
+
+function* undoNext(tree: Tree): Flow {
+  const step = yield* nextToUndo(tree)
+  if (step) open(tree, step, { kind: LANE.undo, number: step.memory.epoch ?? 0 })
+  else yield* beginFinally(tree)
+}
+
+function* beginFinally(tree: Tree): Flow {
+  if (!tree.version.spec.finally) return yield* finish(tree)
+  tree.run.memory.phase = 'finally'
+  open(tree, undefined, { kind: LANE.finally, number: tree.run.memory.retries })
+}
+
+function* finish(tree: Tree): Flow {
+  const { run } = tree
+  run.memory.phase = 'done'
+  unpause(tree)
+  if (!hasEnded(run.status)) announce(tree, run.memory.outcome ?? 'completed')
+  yield* reportToCaller(tree)
+}
+
+/** Ends the run as its users see it. */
+export function announce(tree: Tree, status: EndedStatus): void {
+  const { run } = tree
+  run.status = status
+  run.endedAt = NOW
+  tree.changes.ending = status
+  if (run.memory.ticketed) tree.changes.tickets.push({ stage: 'ended', keys: {} })
+  run.memory.ticketed = undefined
+  const details = {
+    completed: undefined,
+    failed: { error: run.error?.message, code: run.error?.code, stepName: run.error?.stepName },
+    canceled: { reason: run.cancelReason ?? undefined },
+  }
+  tree.record(`run_${status}`, undefined, details[status])
+}
+
+export function* reportToCaller(tree: Tree): Flow {
+  const { parentRunId, memory, status, error, cancelReason } = tree.run
+  if (!parentRunId || !memory.caller || !hasEnded(status)) return
+  let output = tree.run.output
+  if (status === 'completed' && !output) {
+    yield* tree.readScopes([RUN_SCOPE])
+    output = Json.of(Object.fromEntries([...contextOf(tree)].map(([name, result]) => [name, result.shared])))
+  }
+  const refused = tree.run.startedAt === null && error?.code === 'LIMIT_EXCEEDED'
+  const why = error?.message ?? cancelReason ?? undefined
+  tell(tree, parentRunId, {
+    type: 'childEnded',
+    ...memory.caller,
+    status,
+    output: output?.shared,
+    error: why,
+    refused,
+  })
+}
+
+/** Derives the status of a run that has not ended. */
+export function refreshStatus({ run }: Tree): void {
+  const { paused, phase, active, aborting } = run.memory
+  if (hasEnded(run.status)) return
+  if (paused) run.status = 'paused'
+  else if (phase === 'pending') run.status = 'pending'
+  else run.status = active > 0 || (phase === 'settling' && aborting > 0) ? 'running' : 'waiting'
+}

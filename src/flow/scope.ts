@@ -1,0 +1,142 @@
+import { StepFailure } from '../base/errors.js'
+import { defineLazy, type Json, JsonFault, toJson } from '../base/json.js'
+import type { Variables } from '../definition/expression.js'
+import type { Flow } from './needs.js'
+import { LANE, lanePath, lineOf, parentOf, placeOf, RUN_SCOPE, scopeOf, scopesOf } from './paths.js'
+import type { Signal, Step } from './state.js'
+import type { Tree } from './tree.js'
+
+const ITEMS_PER_READ = 100
+
+/** What a step can see of its run. */
+export interface Surroundings {
+  context: Map<string, Json>
+  item?: Json
+  index?: number
+}
+
+export function itemKey(scope: string): string {
+  return `item:${scope}`
+}
+
+/** The results in scopes that have been read. Of two steps with one name, the later pass wins. */
+export function contextOf(tree: Tree, scopes: string[] = [RUN_SCOPE]): Map<string, Json> {
+  const context = new Map<string, Json>()
+  for (const scope of scopes) {
+    for (const step of tree.shown(scope).sort((a, b) => a.seq - b.seq)) {
+      if (step.result) context.set(step.name, step.result)
+    }
+  }
+  return context
+}
+
+/** The result that was recorded last among these steps. */
+export function lastResult(steps: Step[]): Json | undefined {
+  let last: Step | undefined
+  for (const step of steps) if (!last || step.ordinal > last.ordinal) last = step
+  return last?.result ?? undefined
+}
+
+/** Reads, in one go, all that `surroundings` will need for these paths. */
+export function* readSurroundings(tree: Tree, paths: string[]): Flow {
+  yield* tree.read(paths)
+  yield* tree.readScopes(paths.flatMap(scopesOf))
+  yield* tree.readValues(
+    paths
+      .map(scopeOf)
+      .filter((scope) => scope !== RUN_SCOPE)
+      .map(itemKey),
+  )
+}
+
+/** The step at `path` need not exist, but its ancestors must have been read. */
+export function* surroundings(tree: Tree, path: string): Flow<Surroundings> {
+  const scopes = scopesOf(path)
+  yield* tree.readScopes(scopes)
+  const seen: Surroundings = { context: contextOf(tree, scopes) }
+  for (const ancestor of lineOf(path).reverse()) {
+    const { lane } = placeOf(ancestor)
+    const parentPath = parentOf(ancestor)
+    if (lane.kind === LANE.pass && tree.step(parentPath ?? '').type === 'loop') seen.index ??= lane.number
+    if (lane.kind !== LANE.item) continue
+    seen.index ??= lane.number
+    const keyAt = (ahead: number): string =>
+      itemKey(lanePath(parentPath, { ...lane, number: lane.number + ahead }))
+    // Items are opened in order, so the next ones will be wanted soon.
+    if (!tree.hasRead(keyAt(0)))
+      yield* tree.readValues(Array.from({ length: ITEMS_PER_READ }, (_, n) => keyAt(n)))
+    seen.item = yield* tree.value(keyAt(0))
+    break
+  }
+  return seen
+}
+
+export function signalVariable({ payload, createdAt, ...fields }: Signal): object {
+  return defineLazy(
+    { ...fields, createdAt: new Date(createdAt).toISOString() },
+    'payload',
+    () => payload.shared,
+  )
+}
+
+/** What the expressions of a step see, or those of the workflow when there is no step. */
+export function* variables(tree: Tree, step?: Step, config?: Record<string, unknown>): Flow<Variables> {
+  const { context, item, index } = yield* surroundings(tree, step?.path ?? '.0')
+  const results = {}
+  for (const [name, result] of context) defineLazy(results, name, () => result.shared)
+  const { id, tenantId, isReplay } = tree.run
+  return {
+    trigger: signalVariable(tree.signal),
+    context: results,
+    config: { ...tree.version.spec.config, ...config },
+    run: { id, tenantId, isReplay },
+    ...(item && { item: item.shared }),
+    ...(index !== undefined && { index }),
+  }
+}
+
+/** Serialises what an expression gave, within one of the limits on size. */
+export function storable(
+  tree: Tree,
+  value: unknown,
+  field: string,
+  bytesLimit: 'payloadBytes' | 'contextBytes',
+): Json {
+  try {
+    return toJson(value, [field], {
+      bytes: tree.limits[bytesLimit],
+      bytesLimit,
+      depth: tree.limits.valueDepth,
+    })
+  } catch (error) {
+    if (!(error instanceof JsonFault)) throw error
+    throw new StepFailure(error.overLimit ? 'LIMIT_EXCEEDED' : 'EXPRESSION_FAILED', error.message)
+  }
+}
+
+/** Puts a step's result into the context, unless that would pass `limits.contextBytes`. */
+export function* show(tree: Tree, step: Step, result: Json): Flow {
+  const { memory } = tree.run
+  const { contextBytes } = tree.limits
+  let bytes = result.bytes
+  if (memory.resultBytes + bytes > contextBytes) {
+    const scopes = scopesOf(step.path)
+    yield* tree.readScopes(scopes)
+    for (const [name, other] of contextOf(tree, scopes)) if (name !== step.name) bytes += other.bytes
+    if (bytes > contextBytes) {
+      throw new StepFailure(
+        'LIMIT_EXCEEDED',
+        `The result would bring the context to ${bytes} bytes, past ${contextBytes}. Keep large data in ctx.artifacts, or raise limits.contextBytes.`,
+      )
+    }
+  }
+  showUnchecked(tree, step, result)
+}
+
+export function showUnchecked(tree: Tree, step: Step, result: Json | undefined): void {
+  step.result = result ?? null
+  step.inContext = result !== undefined
+  step.ordinal = ++tree.run.memory.endings
+  tree.run.memory.resultBytes += result?.bytes ?? 0
+  tree.touch(step)
+}

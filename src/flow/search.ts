@@ -1,0 +1,47 @@
+import { quote, StepFailure } from '../base/errors.js'
+import { keyFault } from '../base/names.js'
+import type { Variables } from '../definition/expression.js'
+import { renderText } from '../definition/template.js'
+import { ask, type Flow, SIGNALS_PER_READ, type SignalQuery } from './needs.js'
+import { type Message, NOW, type Signal, type SignalSearch } from './state.js'
+import type { Tree } from './tree.js'
+
+/**
+ * Asks to be told of matching signals. The first look for earlier ones is a transition of its own,
+ * after this one has committed: a signal that commits meanwhile is then either seen by that look or
+ * routed to the subscription, and cannot fall between the two.
+ */
+export function subscribe(
+  tree: Tree,
+  path: string,
+  type: string,
+  resourceTemplate: string | undefined,
+  seen: Variables,
+): SignalSearch {
+  const resourceId = resourceTemplate === undefined ? undefined : renderText(resourceTemplate, seen)
+  const fault = resourceId === undefined ? undefined : keyFault(resourceId)
+  if (fault)
+    throw new StepFailure('EXPRESSION_FAILED', `resourceId: what ${quote(resourceTemplate)} gave ${fault}`)
+  tree.changes.subscriptions.set(path, { type, resourceId })
+  tree.remind(`look:${path}`, { type: 'look', path }, NOW)
+  return { resourceId }
+}
+
+/** The oldest signal that `accepts` takes. It moves the search's cursor on, so that none is judged twice. */
+export function* findSignal(
+  search: SignalSearch,
+  wanted: Pick<SignalQuery, 'type' | 'takenPrefix'>,
+  prompt: Message,
+  accepts: (signal: Signal) => boolean,
+): Flow<Signal | undefined> {
+  let named = prompt.type === 'look' ? { triggerId: prompt.triggerId, late: prompt.late } : {}
+  for (;;) {
+    const signals = yield* ask('signals', { ...wanted, ...search, ...named })
+    for (const signal of signals) {
+      if (accepts(signal)) return signal
+      search.cursor = Math.max(search.cursor ?? 0, signal.seq)
+    }
+    if (signals.length < SIGNALS_PER_READ) return undefined
+    named = {}
+  }
+}

@@ -1,0 +1,42 @@
+import { StepFailure } from '../../base/errors.js'
+import { Json } from '../../base/json.js'
+import { evaluateCondition } from '../../definition/expression.js'
+import type { Move, StepKind } from '../kind.js'
+import type { Flow } from '../needs.js'
+import { LANE } from '../paths.js'
+import { variables } from '../scope.js'
+
+const DEFAULT_TRANSITIONS = 100
+
+function openPass(number: number): Move {
+  return { to: 'open', lanes: [{ kind: LANE.pass, number }] }
+}
+
+/** Each visit to a state is a pass. A retry follows the recorded route before it chooses again. */
+export const machine: StepKind<'machine'> = {
+  begin({ step, definition }) {
+    step.memory.route ??= [definition.initial]
+    return openPass(0)
+  },
+  list: (definition, lane, step) => definition.states[step.memory.route?.[lane.number] ?? '']?.steps ?? [],
+  *laneEnded({ tree, step, definition }, lane, error): Flow<Move> {
+    if (error) return { to: 'fail', error }
+    const { route = [] } = step.memory
+    if (lane.number + 1 < route.length) return openPass(lane.number + 1)
+    const state = route[lane.number] ?? definition.initial
+    const seen = yield* variables(tree, step, definition.config)
+    const next = definition.states[state]?.next?.find(
+      ({ when }) => when === undefined || evaluateCondition(when, seen),
+    )
+    if (!next) return { to: 'complete', result: Json.of({ state }) }
+    const { maxTransitions = DEFAULT_TRANSITIONS } = definition
+    if (lane.number >= maxTransitions) {
+      throw new StepFailure(
+        'LIMIT_EXCEEDED',
+        `The machine needs more than ${maxTransitions} transitions. Check its conditions, or raise maxTransitions.`,
+      )
+    }
+    route.push(next.to)
+    return openPass(lane.number + 1)
+  },
+}

@@ -1,0 +1,208 @@
+import type { Json } from '../base/json.js'
+import type { Limits } from '../base/limits.js'
+import { Changes } from './changes.js'
+import { ask, type Flow } from './needs.js'
+import { isBelow, lineOf, parentOf, placeOf, scopeOf } from './paths.js'
+import type { Instant, Message, Run, Signal, Step, Version } from './state.js'
+
+/** One run as a transition sees it: the part that has been read so far, and the changes made to it. */
+export class Tree {
+  readonly run: Run
+  readonly version: Version
+  readonly signal: Signal
+  readonly limits: Limits
+  changes = new Changes()
+
+  readonly #steps = new Map<string, Step>()
+  readonly #byScope = new Map<string, Step[]>()
+  readonly #values = new Map<string, Json | null>()
+  readonly #readScopes = new Set<string>()
+  #readAll: boolean
+  #readLive = false
+  #agenda: { under: string; work: () => Flow }[] = []
+
+  constructor(run: Run, version: Version, signal: Signal, limits: Limits) {
+    this.run = run
+    this.version = version
+    this.signal = signal
+    this.limits = limits
+    this.#readAll = run.memory.steps === 0
+  }
+
+  /** Takes in stored steps. One that is already here wins, as it may have changes. */
+  absorb(steps: Step[]): void {
+    for (const step of steps) {
+      const held = this.#steps.get(step.path)
+      if (held) {
+        // A worker may have claimed it since it was first read.
+        if (held.task && !this.changes.tasks.has(step.path)) held.task = step.task
+        continue
+      }
+      this.#steps.set(step.path, step)
+      const scope = scopeOf(step.path)
+      const peers = this.#byScope.get(scope)
+      if (peers) peers.push(step)
+      else this.#byScope.set(scope, [step])
+    }
+  }
+
+  /** A step that is known to have been read. */
+  step(path: string): Step {
+    const step = this.#steps.get(path)
+    if (!step) throw new Error(`Run ${this.run.id} has no step at ${path}`)
+    return step
+  }
+
+  peek(path: string): Step | undefined {
+    return this.#steps.get(path)
+  }
+
+  parent(step: Step): Step | undefined {
+    const path = parentOf(step.path)
+    return path === undefined ? undefined : this.step(path)
+  }
+
+  /** Reads the steps at these paths, with their ancestors. */
+  *read(paths: string[]): Flow {
+    if (this.#readAll) return
+    const missing = new Set(paths.flatMap(lineOf).filter((path) => !this.#steps.has(path)))
+    if (missing.size > 0) this.absorb(yield* ask('steps', [...missing]))
+  }
+
+  *find(path: string): Flow<Step | undefined> {
+    yield* this.read([path])
+    return this.#steps.get(path)
+  }
+
+  /** The unfinished steps below `parent`, or in the whole run, in order of creation. */
+  *live(parent?: Step): Flow<Step[]> {
+    const isStored = parent ? !this.changes.steps.get(parent) : this.run.revision > 0
+    if (isStored && !this.#readLive) this.absorb(yield* ask('live', parent?.path))
+    this.#readLive ||= !parent
+    const live = [...this.#steps.values()]
+      .filter((step) => isLive(step) && isBelow(step.path, parent?.path))
+      .sort((a, b) => a.seq - b.seq)
+    yield* this.read(live.map((step) => step.path))
+    return live
+  }
+
+  *all(): Flow<Step[]> {
+    if (!this.#readAll) this.absorb(yield* ask('all', null))
+    this.#readAll = true
+    return [...this.#steps.values()].sort((a, b) => a.seq - b.seq)
+  }
+
+  *readScopes(scopes: string[]): Flow {
+    const missing = [...new Set(scopes)].filter((scope) => !this.#readScopes.has(scope))
+    if (missing.length === 0) return
+    if (!this.#readAll && this.run.memory.resultBytes > 0) this.absorb(yield* ask('scopes', missing))
+    for (const scope of missing) this.#readScopes.add(scope)
+  }
+
+  /** Spares the read of a scope that has only just begun. */
+  knowEmpty(scope: string): void {
+    this.#readScopes.add(scope)
+  }
+
+  *readItems(foreach: Step): Flow {
+    if (!this.#readAll && this.run.memory.resultBytes > 0) this.absorb(yield* ask('items', foreach.path))
+  }
+
+  /** The steps that show a result in a scope that has been read. */
+  shown(scope: string): Step[] {
+    return (this.#byScope.get(scope) ?? []).filter((step) => step.inContext)
+  }
+
+  *readValues(keys: string[]): Flow {
+    const missing = [...new Set(keys)].filter((key) => !this.#values.has(key))
+    if (missing.length === 0) return
+    const found = this.run.revision === 0 ? undefined : yield* ask('values', missing)
+    for (const key of missing) this.#values.set(key, found?.get(key) ?? null)
+  }
+
+  hasRead(key: string): boolean {
+    return this.#values.has(key)
+  }
+
+  *value(key: string): Flow<Json | undefined> {
+    yield* this.readValues([key])
+    return this.#values.get(key) ?? undefined
+  }
+
+  setValue(key: string, value: Json | null): void {
+    this.#values.set(key, value)
+    this.changes.values.set(key, value)
+    this.changes.touched = true
+  }
+
+  add(step: Step): void {
+    this.absorb([step])
+    this.changes.steps.set(step, true)
+    this.changes.made++
+  }
+
+  /** Marks a step as changed. */
+  touch(step: Step): void {
+    if (!this.changes.steps.has(step)) this.changes.steps.set(step, false)
+  }
+
+  record(type: string, step?: Step, detail?: Record<string, unknown>, at?: number): void {
+    this.changes.entries.push({
+      type,
+      step: step && [step.seq, placeOf(step.path).index, step.name, step.type],
+      detail,
+      at,
+    })
+  }
+
+  /** Leaves this run a message, replacing any with the same key. */
+  remind(key: string, message: Message, dueAt: Instant): void {
+    this.changes.messages.set(key, { runId: this.run.id, key, message, dueAt })
+  }
+
+  forget(key: string): void {
+    this.changes.messages.set(key, null)
+  }
+
+  /** Puts work off until the current work is done, so that long chains of steps need no deep stack. */
+  later(under: string, work: () => Flow): void {
+    this.#agenda.push({ under, work })
+  }
+
+  /** Drops the work that was put off for the lanes below `parent`, or for the whole run. */
+  dropLater(parent?: Step): void {
+    this.#agenda = this.#agenda.filter(({ under }) => !isBelow(under, parent?.path))
+  }
+
+  *catchUp(): Flow {
+    for (let next = this.#agenda.shift(); next; next = this.#agenda.shift()) yield* next.work()
+  }
+
+  /** Called by the store after a commit: settles relative times, and hands back what was committed. */
+  committed(now: number): Changes {
+    const { run, changes } = this
+    const settle = <T extends Instant | null>(time: T): T | number =>
+      typeof time === 'object' && time !== null ? now + time.afterMs : time
+    run.revision++
+    run.createdAt = settle(run.createdAt)
+    run.updatedAt = now
+    run.startedAt = settle(run.startedAt)
+    run.endedAt = settle(run.endedAt)
+    for (const step of changes.steps.keys()) {
+      step.createdAt = settle(step.createdAt)
+      step.scheduledFor = settle(step.scheduledFor)
+      step.startedAt = settle(step.startedAt)
+      step.completedAt = settle(step.completedAt)
+    }
+    this.changes = new Changes()
+    this.#readLive = false
+    return changes
+  }
+}
+
+function isLive(step: Step): boolean {
+  const { status } = step
+  return (
+    status === 'pending' || status === 'scheduled' || status === 'running' || step.memory.fallingBack === true
+  )
+}

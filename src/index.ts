@@ -1,0 +1,56 @@
+export {
+  type ErrorCode,
+  type FailureCode,
+  type Issue,
+  MillraceError,
+  NonRetryableError,
+  RetryAfterError,
+} from './base/errors.js'
+export type {
+  ActionHandler,
+  ActionOptions,
+  ActionResult,
+  ConditionHandler,
+  LifecycleHook,
+  Middleware,
+  RunCompleteEvent,
+  StepCompleteEvent,
+  TriggerRegistration,
+  WorkflowContext,
+} from './base/handlers.js'
+export { ALL_TENANTS, type Limits } from './base/limits.js'
+export type {
+  DefinitionSnapshot,
+  ExecutionLog,
+  Page,
+  RunTimelineEntry,
+  StepStatus,
+  TriggerEnvelope,
+  TriggerInput,
+  WorkflowRun,
+  WorkflowRunSummary,
+  WorkflowStatus,
+  WorkflowStepRun,
+} from './base/records.js'
+export type {
+  Duration,
+  RetryPolicy,
+  StepType,
+  WorkflowChanges,
+  WorkflowDefinition,
+  WorkflowInput,
+  WorkflowStep,
+} from './base/workflows.js'
+export type { BuiltWorkflow, WorkflowBuilder } from './definition/builder/builders.js'
+export { defineTrigger, type Trigger } from './definition/builder/trigger.js'
+export { defineWorkflow } from './definition/builder/workflow.js'
+export { nextOccurrences } from './definition/cron.js'
+export { toMermaid } from './definition/mermaid.js'
+export { validateWorkflow } from './definition/validate.js'
+export type { Engine, StartOptions, StopOptions, TenantEngine } from './engine/api.js'
+export type { EngineConfig } from './engine/config.js'
+export { createEngine } from './engine.js'
+export type { RunQuery, TriggerQuery } from './runs/queries.js'
+export type { Stats, TenantLimits } from './runs/tenants.js'
+export type { ReplayOptions } from './signals/commands.js'
+export type { EmitOptions } from './signals/drafts.js'

@@ -1,0 +1,38 @@
+import type { Cluster, Redis } from 'ioredis'
+
+export type RedisOption = Redis | Cluster | string
+
+/** Where jobs travel. */
+export interface QueueAddress {
+  redis: RedisOption | undefined
+  prefix: string
+}
+
+export function isCluster(client: Redis | Cluster): client is Cluster {
+  return client.isCluster
+}
+
+function serverOf(redis: RedisOption): string {
+  if (typeof redis === 'string') {
+    const { hostname, port, pathname } = new URL(redis)
+    return `${hostname || 'localhost'}:${port || 6379}/${pathname.slice(1) || 0}`
+  }
+  if (isCluster(redis)) return 'cluster'
+  const { path, name, host, port, db = 0, sentinels } = redis.options
+  return `${path ?? (sentinels ? name : `${host}:${port}`)}/${db}`
+}
+
+/** The client's own `keyPrefix` goes in front, since BullMQ cannot work through a client that has one. */
+export function keyPrefixOf({ redis, prefix }: QueueAddress): string {
+  if (redis === undefined || typeof redis === 'string') return prefix
+  return (
+    (redis.options.keyPrefix ?? (isCluster(redis) ? redis.options.redisOptions?.keyPrefix : '') ?? '') +
+    prefix
+  )
+}
+
+/** Names an address without its credentials, so that processes can compare theirs. */
+export function describeAddress(address: QueueAddress): string {
+  if (address.redis === undefined) return 'PostgreSQL'
+  return `Redis ${serverOf(address.redis).replace(/^localhost:/, '127.0.0.1:')} with the prefix ${keyPrefixOf(address)}`
+}

@@ -1,0 +1,196 @@
+import { Chore } from '../base/timing.js'
+import { opensAt, roomAt } from '../flow/gates.js'
+import { admit, type LaneRequest } from '../store/admit.js'
+import type { Db } from '../store/db.js'
+import { type LaneState, lockDueLanes, readLanes, rescheduleLanes } from '../store/lanes.js'
+import { queueLane } from '../store/task-ids.js'
+import type { JobQueue } from './job-queue.js'
+
+const MOST_AT_ONCE = 500
+const LANES_AT_ONCE = 100
+/** How often a held lane is looked at when no time is known at which it opens. It finds the room that a dead worker left. */
+const RECHECK_MS = 400
+
+export interface Demand {
+  /** How many steps the worker could use now, counting those that it likes to have waiting. */
+  wanted(): number
+  finishedFences(): number[]
+}
+
+export interface AdmitterOptions {
+  db: Db
+  jobs: JobQueue
+  workerId: string
+  queues: string[] | undefined
+  demand: Demand
+  onError(error: unknown): void
+}
+
+interface QueueLine {
+  cursor: string
+  /** Times that the cursor has moved on with nothing admitted. */
+  barren: number
+  /** Armed again since the admission in flight began. */
+  fresh: boolean
+}
+
+function roomIn(lane: LaneState): number {
+  const room = lane.gate ? roomAt(lane.gate.shared, lane, lane.now) - lane.underWay : MOST_AT_ONCE
+  return lane.hasLine ? Math.min(room, MOST_AT_ONCE) : 0
+}
+
+/**
+ * The one way from the backlog in PostgreSQL to the queue. A worker admits only what it has room for,
+ * so the queue stays short, and each choice is made when a slot is free and by what is ready then.
+ */
+export class Admitter {
+  readonly #options: AdmitterOptions
+  readonly #admitting: Chore
+  /** Looks at the held lanes that are due. */
+  readonly reviewing: Chore
+  /** Queues that may have a backlog. */
+  readonly #backlogs = new Map<string, QueueLine>()
+  /** Queues whose backlog a pause or a tenant's cap held back when last seen. */
+  readonly #blocked = new Set<string>()
+  /** Held lanes that may have room, each with its cursor. */
+  readonly #held = new Map<string, string>()
+  /** Held lanes that a timer will arm. */
+  readonly #alarms = new Set<string>()
+
+  constructor(options: AdmitterOptions) {
+    this.#options = options
+    this.#admitting = new Chore(() => this.#admit(), options.onError)
+    this.reviewing = new Chore(() => this.#review(), options.onError)
+  }
+
+  serves(queue: string): boolean {
+    return this.#options.queues?.includes(queue) ?? true
+  }
+
+  /** How many new tasks of a queue may go straight to a job, which is fair only while no other waits. */
+  directRoom(queue: string): number {
+    const isClear = this.#backlogs.size === 0 && this.#blocked.size === 0 && this.serves(queue)
+    return isClear ? this.#room() : 0
+  }
+
+  noteBacklog(queue: string): void {
+    if (!this.serves(queue)) return
+    const line = this.#backlogs.get(queue)
+    if (line) line.fresh = true
+    else this.#backlogs.set(queue, { cursor: '', barren: 0, fresh: true })
+    this.poke()
+  }
+
+  /** Called with all the queues that have a backlog now. */
+  noteBacklogs(queues: string[]): void {
+    for (const queue of this.#blocked) if (!queues.includes(queue)) this.#blocked.delete(queue)
+    for (const queue of queues) this.noteBacklog(queue)
+  }
+
+  /** Some claims have ended, so a tenant that was at its cap may have room. */
+  noteEnded(): void {
+    for (const queue of this.#blocked) this.noteBacklog(queue)
+  }
+
+  noteHeld(lane: string): void {
+    if (!this.#held.has(lane)) this.#held.set(lane, '')
+    this.poke()
+  }
+
+  poke(): void {
+    if (this.#backlogs.size + this.#held.size > 0 && this.#room() > 0) this.#admitting.request()
+  }
+
+  async stop(): Promise<void> {
+    await Promise.all([this.#admitting.stop(), this.reviewing.stop()])
+  }
+
+  #room(): number {
+    const { jobs, demand } = this.#options
+    return jobs.isUp ? Math.min(demand.wanted() - jobs.outstanding, MOST_AT_ONCE) : 0
+  }
+
+  async #admit(): Promise<void> {
+    const { db, jobs, workerId, queues, demand } = this.#options
+    if (this.#room() <= 0) return
+    const held = await this.#heldWithRoom()
+    const limit = this.#room()
+    const lines = [...this.#backlogs].slice(0, LANES_AT_ONCE)
+    if (limit <= 0) for (const { lane, cursor } of held) this.#held.set(lane, cursor)
+    if (limit <= 0 || lines.length + held.length === 0) return this.poke()
+    for (const [, line] of lines) line.fresh = false
+    const lanes = [
+      ...lines.map(([queue, { cursor }]) => ({ lane: queueLane(queue), queue, cursor, room: limit })),
+      ...held,
+    ]
+    const admission = await admit(db, {
+      lanes,
+      limit,
+      queues,
+      workerId,
+      finishedFences: demand.finishedFences(),
+    })
+    const reports = new Map(admission.lanes.map((report) => [report.lane, report]))
+    for (const [queue, line] of lines) {
+      const { cursor = '', more, blocked } = reports.get(queueLane(queue)) ?? {}
+      // With more tenants than one look covers, the lane is done only after a whole round with nothing admitted.
+      const hasWrapped = cursor !== '' && cursor <= line.cursor
+      line.barren = admission.admitted.length > 0 ? 0 : line.barren + Number(hasWrapped)
+      line.cursor = cursor
+      this.#backlogs.delete(queue)
+      if (more || line.fresh || (cursor !== '' && line.barren < 2)) this.#backlogs.set(queue, line)
+      if (blocked) this.#blocked.add(queue)
+      else this.#blocked.delete(queue)
+    }
+    for (const { lane } of held) {
+      const { cursor = '', more } = reports.get(lane) ?? {}
+      if (more || (cursor !== '' && admission.admitted.length > 0)) this.#held.set(lane, cursor)
+    }
+    if (admission.admitted.length > 0) void jobs.add(admission.admitted)
+    this.poke()
+  }
+
+  /** Takes lanes off the armed list. Those that prove to have more to give are put back. */
+  async #heldWithRoom(): Promise<LaneRequest[]> {
+    const cursors = new Map([...this.#held].slice(0, LANES_AT_ONCE))
+    if (cursors.size === 0) return []
+    for (const lane of cursors.keys()) this.#held.delete(lane)
+    const states = await readLanes(this.#options.db, [...cursors.keys()])
+    return states.flatMap((state) => {
+      const room = roomIn(state)
+      const opening = opensAt(state, state.now)
+      if (room <= 0 && state.hasLine && opening !== null) this.#armIn(state.lane, opening - state.now)
+      return room > 0
+        ? { lane: state.lane, queue: state.queue, cursor: cursors.get(state.lane) ?? '', room }
+        : []
+    })
+  }
+
+  /** Openings that are further off are left to the review. */
+  #armIn(lane: string, ms: number): void {
+    if (ms > RECHECK_MS * 2 || this.#alarms.has(lane)) return
+    this.#alarms.add(lane)
+    setTimeout(() => {
+      this.#alarms.delete(lane)
+      this.noteHeld(lane)
+    }, ms + 1).unref()
+  }
+
+  async #review(): Promise<void> {
+    const { db, workerId } = this.#options
+    const states = await db.transaction(async (tx) => {
+      const due = await lockDueLanes(tx, workerId, MOST_AT_ONCE)
+      if (due.length === 0) return []
+      const read = await readLanes(tx, due)
+      const plans = read.map((state) => {
+        const opening = roomIn(state) > 0 ? null : opensAt(state, state.now)
+        const wakeAt = Math.max(state.now + RECHECK_MS, (opening ?? 0) - RECHECK_MS)
+        return { lane: state.lane, wakeAt: state.hasLine ? wakeAt : undefined }
+      })
+      await rescheduleLanes(tx, plans)
+      return read
+    })
+    for (const { lane, hasLine } of states) if (hasLine) this.noteHeld(lane)
+    if (states.length === MOST_AT_ONCE) this.reviewing.request()
+  }
+}

@@ -1,0 +1,107 @@
+import {
+  type BackendFactory,
+  createPostgresBackend,
+  PostgresConnection,
+  type PostgresPoolConfig,
+  type WorkerOptions,
+} from 'bullmq'
+import { type Cluster, Redis } from 'ioredis'
+import type { Pool } from 'pg'
+import { MillraceError } from '../base/errors.js'
+import { sqlState } from '../store/faults.js'
+import { settingsOf } from '../store/pools.js'
+import { isCluster, keyPrefixOf, type QueueAddress, type RedisOption } from './address.js'
+
+/** BullMQ's own tables. All installations in a database share them, each under its own queue names. */
+const POSTGRES_SCHEMA = 'millrace_bullmq'
+const POSTGRES_CONNECTIONS = 3
+
+export interface Backend {
+  options: Pick<WorkerOptions, 'connection' | 'prefix'>
+  factory?: BackendFactory
+  close(): void
+}
+
+/** What BullMQ needs of a connection, whatever the user's client was given. */
+const FOR_BULLMQ = {
+  maxRetriesPerRequest: null,
+  keyPrefix: '',
+  commandTimeout: undefined,
+  socketTimeout: undefined,
+}
+const FOR_ANY_CLIENT = {
+  keyPrefix: '',
+  lazyConnect: false,
+  enableOfflineQueue: true,
+  enableAutoPipelining: true,
+}
+
+function connect(redis: RedisOption): Redis | Cluster {
+  if (typeof redis === 'string') return new Redis(redis, { ...FOR_BULLMQ, ...FOR_ANY_CLIENT })
+  if (!isCluster(redis)) return redis.duplicate({ ...FOR_BULLMQ, ...FOR_ANY_CLIENT })
+  const redisOptions = { ...redis.options.redisOptions, ...FOR_BULLMQ }
+  return redis.duplicate([], {
+    ...FOR_ANY_CLIENT,
+    enableAutoPipelining: false,
+    scaleReads: 'master',
+    redisOptions,
+  })
+}
+
+/** Settings for BullMQ's own pool. Its commits need not reach the disk, since a lost job is sent again. */
+function postgresSettings(pool: Pool, migrate: boolean): PostgresPoolConfig {
+  const settings = settingsOf(pool)
+  let { options = '', connectionString } = settings
+  if (connectionString && /[?&]options=/.test(connectionString)) {
+    // Options in a URL would replace the search path that BullMQ sets.
+    const query = connectionString.slice(connectionString.indexOf('?'))
+    const parameters = new URLSearchParams(query)
+    options = parameters.get('options') ?? ''
+    parameters.delete('options')
+    connectionString = `${connectionString.slice(0, -query.length)}?${parameters}`
+  }
+  return {
+    ...(settings as PostgresPoolConfig),
+    connectionString,
+    options: `${options} -c synchronous_commit=off`,
+    onConnect: undefined,
+    max: POSTGRES_CONNECTIONS,
+    min: 0,
+    allowExitOnIdle: true,
+    connectionTimeoutMillis: 5000,
+    schema: POSTGRES_SCHEMA,
+    migrate,
+  }
+}
+
+export function openBackend(address: QueueAddress, pool: Pool): Backend {
+  if (address.redis === undefined) {
+    const options = { connection: postgresSettings(pool, false) }
+    return { options, factory: createPostgresBackend as unknown as BackendFactory, close: () => {} }
+  }
+  const client = connect(address.redis)
+  client.on('error', () => {})
+  return { options: { connection: client, prefix: keyPrefixOf(address) }, close: () => client.disconnect() }
+}
+
+async function checkPostgresBackend(pool: Pool, migrate: boolean): Promise<void> {
+  const connection = new PostgresConnection(postgresSettings(pool, migrate))
+  try {
+    await connection.waitUntilReady()
+  } finally {
+    await connection.close()
+  }
+}
+
+/** Makes BullMQ's schema unless it is there, which a role without the right to create one could not even ask for. */
+export async function preparePostgresBackend(pool: Pool): Promise<void> {
+  try {
+    await checkPostgresBackend(pool, false).catch(() => checkPostgresBackend(pool, true))
+  } catch (cause) {
+    throw new MillraceError(
+      sqlState(cause) === undefined ? 'UNAVAILABLE' : 'INVALID_OPTIONS',
+      `Without the redis option the queue runs on PostgreSQL, and could not be set up there: ${(cause as Error).message}. It needs a direct connection, and the right to create the schema ${POSTGRES_SCHEMA}.`,
+      { cause },
+    )
+  }
+}

@@ -1,0 +1,95 @@
+import { MillraceError } from '../base/errors.js'
+import { digest } from '../base/ids.js'
+import { readableText } from '../base/readable.js'
+import type { WorkflowRun } from '../base/records.js'
+import { name, options, parseArgument, text } from '../definition/arguments.js'
+import { answerSlot, answerWait } from '../flow/answers.js'
+import { cancel, pause, resume } from '../flow/control.js'
+import type { Flow } from '../flow/needs.js'
+import { retry } from '../flow/retry.js'
+import type { Tree } from '../flow/tree.js'
+import { findToken } from '../store/belongings.js'
+import { lookupId, payloadOf } from './queries.js'
+import { readRuns, viewOf } from './read.js'
+import type { Runtime } from './runtime.js'
+import { settleTickets } from './tickets.js'
+import { cancelChildren, steer } from './transitions.js'
+
+/** Options of `retryRun`. */
+export interface RetryOptions {
+  /** The name of a top-level step. That step and all after it run afresh, on any ended run. */
+  fromStep?: string
+}
+
+const retryOptions = options({ fromStep: name }).partial()
+
+export function tokenHash(token: string): string {
+  return digest('token', token)
+}
+
+/** Steers the runs of all tenants, or of one. */
+export class RunCommands {
+  readonly #runtime: Runtime
+  readonly #tenantId: string | undefined
+
+  constructor(runtime: Runtime, tenantId?: string) {
+    this.#runtime = runtime
+    this.#tenantId = tenantId
+  }
+
+  async cancel(id: unknown, reason: unknown): Promise<WorkflowRun> {
+    const why = parseArgument(text.optional(), reason, ['reason'])
+    return this.#steer(id, (tree) => cancel(tree, why && readableText(why)))
+  }
+
+  async retry(id: unknown, given: unknown): Promise<WorkflowRun> {
+    const { fromStep } = parseArgument(retryOptions, given ?? {})
+    const run = await this.#steer(id, (tree) => retry(tree, fromStep))
+    if (run.status !== 'pending') return run
+    const db = await this.#runtime.database.open()
+    await settleTickets(this.#runtime, db, run)
+    return (await readRuns(this.#runtime, db, { id: run.id }))[0] ?? run
+  }
+
+  pause(id: unknown): Promise<WorkflowRun> {
+    return this.#steer(id, pause)
+  }
+
+  resume(id: unknown): Promise<WorkflowRun> {
+    return this.#steer(id, resume)
+  }
+
+  async resolveWait(id: unknown, step: unknown, payload: unknown): Promise<WorkflowRun> {
+    const nameOrId = parseArgument(name, step, ['step'])
+    const answer = payloadOf(payload ?? {}, ['payload'], this.#runtime.limits, 'INVALID_SIGNAL')
+    return this.#steer(id, (tree) => answerWait(tree, nameOrId, answer))
+  }
+
+  async resolveToken(token: unknown, payload: unknown): Promise<WorkflowRun> {
+    const hash = tokenHash(parseArgument(text, token, ['token']))
+    const answer = payloadOf(payload ?? {}, ['payload'], this.#runtime.limits, 'INVALID_SIGNAL')
+    const unknownToken = new MillraceError(
+      'NOT_FOUND',
+      'There is no such token. Check that it was copied whole.',
+    )
+    const found = await findToken(await this.#runtime.database.open(), hash)
+    if (!found) throw unknownToken
+    return this.#steer(found.runId, function* (tree): Flow {
+      if (((yield* tree.find(found.path))?.memory.epoch ?? 0) !== found.epoch) {
+        throw new MillraceError(
+          'INVALID_STATE',
+          'This token has lapsed, since the step that made it was run afresh. Use the newer one.',
+        )
+      }
+      yield* answerSlot(tree, found.slot, answer)
+    }).catch((error) => {
+      throw error instanceof MillraceError && error.code === 'NOT_FOUND' ? unknownToken : error
+    })
+  }
+
+  async #steer(id: unknown, event: (tree: Tree) => Flow): Promise<WorkflowRun> {
+    const { tree, commits } = await steer(this.#runtime, lookupId(id), this.#tenantId, event)
+    await cancelChildren(this.#runtime, commits)
+    return viewOf(tree)
+  }
+}

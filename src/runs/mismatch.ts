@@ -1,0 +1,14 @@
+import { describeAddress } from '../queue/address.js'
+import type { Db } from '../store/db.js'
+import { liveTransports } from '../store/workers.js'
+import type { Runtime } from './runtime.js'
+
+/** Runs reach workers through PostgreSQL, so a mismatch loses nothing. It is usually a mistake all the same. */
+export async function warnOfMismatch({ address, complaints }: Runtime, db: Db): Promise<void> {
+  const ours = describeAddress(address)
+  const theirs = await liveTransports(db).catch((): string[] => [])
+  const others = theirs.filter((transport) => transport !== ours)
+  if (others.length === 0) return
+  const message = `Queue settings mismatch: this process's queue is on ${ours}, and workers use ${others.join(' and ')}. Runs still reach them. Give every process the same redis and queuePrefix options.`
+  complaints.make('warn', message)
+}

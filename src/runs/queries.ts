@@ -1,0 +1,127 @@
+import { z } from 'zod'
+import { refusal } from '../base/errors.js'
+import { isRecord, type Json, JsonFault, toJson } from '../base/json.js'
+import type { Limits } from '../base/limits.js'
+import { nameFault } from '../base/names.js'
+import { RUN_STATUSES, type WorkflowStatus } from '../base/records.js'
+import {
+  date,
+  expected,
+  longKey,
+  name,
+  oneOf,
+  options,
+  parseArgument,
+  text,
+  whole,
+} from '../definition/arguments.js'
+import type { PageQuery } from '../store/paging.js'
+import type { RunFilter } from '../store/runs.js'
+import type { SignalFilter } from '../store/triggers.js'
+
+const MAX_PAGE_SIZE = 1000
+
+/** Which page of a list to return. */
+export interface PageOptions {
+  /** 50 by default, and 1,000 at most. */
+  limit?: number
+  /** The `nextCursor` of the page before. */
+  cursor?: string
+}
+
+interface SignalCriteria {
+  tenantId?: string
+  resourceId?: string
+  /** Matches signals whose payload contains this. */
+  payload?: Record<string, unknown>
+  /** Inclusive. */
+  from?: Date
+  /** Exclusive. */
+  to?: Date
+}
+
+/** Which signals `listTriggers` returns. */
+export interface TriggerQuery extends SignalCriteria, PageOptions {
+  type?: string
+}
+
+/** Which runs `listRuns` returns. */
+export interface RunQuery extends SignalCriteria, PageOptions {
+  definitionId?: string
+  status?: WorkflowStatus | WorkflowStatus[]
+  triggerType?: string
+}
+
+/** Which workflows `listWorkflows` returns. */
+export interface WorkflowQuery extends PageOptions {
+  tenantId?: string
+}
+
+export const jsonObject = expected<Record<string, unknown>>('an object', isRecord)
+
+const paged = { tenantId: name, limit: whole(1, MAX_PAGE_SIZE), cursor: text }
+const criteria = { ...paged, resourceId: longKey, payload: jsonObject, from: date, to: date }
+const statuses = z.preprocess(
+  (given) => (Array.isArray(given) ? given : [given]),
+  z.array(oneOf(RUN_STATUSES)),
+)
+
+const workflowQuery = options(paged).partial()
+const triggerQuery = options({ ...criteria, type: name }).partial()
+const runQuery = options({ ...criteria, definitionId: name, status: statuses, triggerType: name }).partial()
+
+/** Serialises a payload that a caller gave, refusing it with `code` or `LIMIT_EXCEEDED`. */
+export function payloadOf(
+  value: unknown,
+  path: PropertyKey[],
+  limits: Limits,
+  code: 'INVALID_SIGNAL' | 'INVALID_OPTIONS',
+): Json<Record<string, unknown>> {
+  try {
+    const json = toJson<Record<string, unknown>>(value, path, {
+      bytes: limits.payloadBytes,
+      bytesLimit: 'payloadBytes',
+      depth: limits.valueDepth,
+    })
+    if (!json.text.startsWith('{'))
+      throw new JsonFault(false, path, 'is not an object. Put the value in a field of one.')
+    return json
+  } catch (error) {
+    if (!(error instanceof JsonFault)) throw error
+    throw refusal(
+      error.overLimit ? 'LIMIT_EXCEEDED' : code,
+      code === 'INVALID_SIGNAL' ? 'Invalid signal' : 'Invalid options',
+      [error.issue],
+    )
+  }
+}
+
+function withPayload<Query extends { payload?: unknown }>(
+  query: Query,
+  limits: Limits,
+): Omit<Query, 'payload'> & { payload?: Json } {
+  return {
+    ...query,
+    payload:
+      query.payload === undefined
+        ? undefined
+        : payloadOf(query.payload, ['payload'], limits, 'INVALID_OPTIONS'),
+  }
+}
+
+export function parseWorkflowQuery(query: unknown): WorkflowQuery {
+  return parseArgument(workflowQuery, query ?? {})
+}
+
+export function parseTriggerQuery(query: unknown, limits: Limits): SignalFilter & PageQuery {
+  return withPayload(parseArgument(triggerQuery, query ?? {}), limits)
+}
+
+export function parseRunQuery(query: unknown, limits: Limits): RunFilter & PageQuery {
+  return withPayload(parseArgument(runQuery, query ?? {}), limits)
+}
+
+/** Text that could never be an id is treated as one that does not exist, and is not sent to the database. */
+export function lookupId(id: unknown): string {
+  return nameFault(parseArgument(text, id, ['id'])) === undefined ? (id as string) : ''
+}

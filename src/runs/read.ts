@@ -1,0 +1,170 @@
+import { MillraceError, notFound } from '../base/errors.js'
+import {
+  type ExecutionLog,
+  hasEnded,
+  type Page,
+  type WorkflowRun,
+  type WorkflowRunSummary,
+  type WorkflowStepRun,
+} from '../base/records.js'
+import { after, Bell } from '../base/timing.js'
+import { abortSignal, duration, name, options, parseArgument } from '../definition/arguments.js'
+import { RUN_SCOPE } from '../flow/paths.js'
+import { contextOf } from '../flow/scope.js'
+import type { Tree } from '../flow/tree.js'
+import { readArtifact } from '../store/belongings.js'
+import type { Db } from '../store/db.js'
+import { isOutage } from '../store/faults.js'
+import { mapPage } from '../store/paging.js'
+import { toRun, toStep } from '../store/rows.js'
+import { findRuns, listLogs, listRuns, listSteps, type RunFilter } from '../store/runs.js'
+import { lookupId, parseRunQuery } from './queries.js'
+import type { Runtime } from './runtime.js'
+import { logView, runSummary, runView, stepView } from './views.js'
+
+const RUNS_PER_READ = 500
+
+/** Options of `waitForRun`. */
+export interface WaitOptions {
+  /** By default it waits for as long as the run takes. */
+  timeoutMs?: number
+  abortSignal?: AbortSignal
+}
+
+const waitOptions = options({ timeoutMs: duration(), abortSignal }).partial()
+
+/** A run whose context has been read. */
+export function viewOf(tree: Tree): WorkflowRun {
+  return runView(tree.run, tree.version, contextOf(tree))
+}
+
+export async function readRuns(
+  { reader }: Runtime,
+  db: Db,
+  filter: RunFilter,
+  order?: 'newest',
+): Promise<WorkflowRun[]> {
+  const rows = await findRuns(db, filter, order)
+  const runs: WorkflowRun[] = []
+  for (let from = 0; from < rows.length; from += RUNS_PER_READ) {
+    const trees = [...(await reader.treesOf(db, rows.slice(from, from + RUNS_PER_READ))).values()]
+    await reader.driveAll(
+      db,
+      trees.map((tree) => ({ tree, flow: tree.readScopes([RUN_SCOPE]) })),
+    )
+    runs.push(...trees.map(viewOf))
+  }
+  return runs
+}
+
+/** Reads the runs of all tenants, or of one. */
+export class RunReads {
+  readonly #runtime: Runtime
+  readonly #tenantId: string | undefined
+
+  constructor(runtime: Runtime, tenantId?: string) {
+    this.#runtime = runtime
+    this.#tenantId = tenantId
+  }
+
+  async find(filter: RunFilter, order?: 'newest'): Promise<WorkflowRun[]> {
+    return readRuns(
+      this.#runtime,
+      await this.#runtime.database.open(),
+      { tenantId: this.#tenantId, ...filter },
+      order,
+    )
+  }
+
+  async get(id: unknown): Promise<WorkflowRun | null> {
+    return (await this.find({ id: lookupId(id) }))[0] ?? null
+  }
+
+  async byTrigger(id: unknown): Promise<WorkflowRun[]> {
+    return this.find({ triggerId: lookupId(id) })
+  }
+
+  async failed(tenantId: unknown): Promise<WorkflowRun[]> {
+    return this.find(
+      {
+        status: ['failed'],
+        tenantId: this.#tenantId ?? parseArgument(name.optional(), tenantId, ['tenantId']),
+      },
+      'newest',
+    )
+  }
+
+  async list(query: unknown): Promise<Page<WorkflowRunSummary>> {
+    const parsed = parseRunQuery(query, this.#runtime.limits)
+    const rows = await listRuns(await this.#runtime.database.open(), {
+      ...parsed,
+      tenantId: this.#tenantId ?? parsed.tenantId,
+    })
+    return mapPage(rows, (row) => runSummary(toRun(row)))
+  }
+
+  async steps(id: unknown): Promise<WorkflowStepRun[]> {
+    const rows = await listSteps(await this.#runtime.database.open(), lookupId(id))
+    return this.#own(rows).map((row) =>
+      stepView({ id: row.runId, tenantId: row.tenantId }, toStep(row), row.heldBy),
+    )
+  }
+
+  async logs(id: unknown): Promise<ExecutionLog[]> {
+    return this.#own(await listLogs(await this.#runtime.database.open(), lookupId(id))).map(logView)
+  }
+
+  async artifact(id: unknown, artifactName: unknown): Promise<Buffer | null> {
+    const db = await this.#runtime.database.open()
+    const [run] = await findRuns(db, { id: lookupId(id), tenantId: this.#tenantId })
+    return run ? readArtifact(db, run.id, lookupId(artifactName)) : null
+  }
+
+  /** An outage while it waits is waited out. Only one before the run was first seen rejects. */
+  async wait(id: unknown, given: unknown): Promise<WorkflowRun> {
+    const { timeoutMs, abortSignal: signal } = parseArgument(waitOptions, given ?? {})
+    signal?.throwIfAborted()
+    const bell = new Bell()
+    const cleanUps = [this.#runtime.endings.onEnd(lookupId(id), () => bell.ring())]
+    let status: string | undefined
+    let over = false
+    const look = async (): Promise<WorkflowRun> => {
+      for (; !over; await bell.sleep()) {
+        const run = await this.get(id).catch((error) => {
+          if (status === undefined || !isOutage(error)) throw error
+        })
+        if (run === null) throw notFound('run', id)
+        if (run && hasEnded(run.status)) return run
+        status = run?.status ?? status
+      }
+      throw new Error('Nobody waits for this run any more')
+    }
+    try {
+      return await new Promise((resolve, reject) => {
+        const timeOut = (): void =>
+          reject(
+            new MillraceError(
+              'TIMEOUT',
+              `Run ${id} did not end within ${timeoutMs} ms, and is ${status ?? 'unread'}. It goes on: wait again, or check that a worker is up.`,
+            ),
+          )
+        const abort = (): void => reject(signal?.reason)
+        if (timeoutMs !== undefined) cleanUps.push(after(Math.max(timeoutMs, MIN_WAIT_MS), timeOut))
+        signal?.addEventListener('abort', abort)
+        cleanUps.push(() => signal?.removeEventListener('abort', abort))
+        look().then(resolve, reject)
+      })
+    } finally {
+      over = true
+      bell.ring()
+      for (const cleanUp of cleanUps) cleanUp()
+    }
+  }
+
+  #own<Owned extends { tenantId: string }>(rows: Owned[]): Owned[] {
+    return rows.filter(({ tenantId }) => tenantId === (this.#tenantId ?? tenantId))
+  }
+}
+
+/** Time for one read, so that a run which has ended already is returned whatever the timeout. */
+const MIN_WAIT_MS = 50

@@ -1,0 +1,44 @@
+import type { Logger } from 'pino'
+import type { Complaints } from '../base/complaints.js'
+import type { LifecycleHook, RunCompleteEvent, StepCompleteEvent } from '../base/handlers.js'
+import type { Limits } from '../base/limits.js'
+import type { QueueAddress } from '../queue/address.js'
+import type { Notifier } from '../queue/notifier.js'
+import type { Database } from '../store/database.js'
+import type { Reader } from '../store/reader.js'
+import type { Placer } from '../store/tasks.js'
+import type { Commit } from '../store/write.js'
+import type { Endings } from './endings.js'
+
+/** What the rest of a process needs of its worker. */
+export interface LocalWorker {
+  /** Whether other workers are up, which would want to hear of new work. */
+  readonly hasPeers: boolean
+  /** Places the new tasks of one write. */
+  placer(): Placer
+  committed(commits: Commit[]): void
+  /** Something is due that only a look at the database will show. */
+  nudge(): void
+}
+
+export interface Hooks {
+  onStepComplete?: LifecycleHook<StepCompleteEvent>
+  onRunComplete?: LifecycleHook<RunCompleteEvent>
+}
+
+/** What all parts of one engine share. */
+export interface Runtime {
+  /** Tells this engine's notifications from others'. */
+  readonly id: string
+  readonly database: Database
+  readonly reader: Reader
+  readonly address: QueueAddress
+  readonly limits: Limits
+  readonly hooks: Hooks
+  readonly logger: Logger
+  readonly complaints: Complaints
+  readonly notifier: Notifier
+  readonly endings: Endings
+  /** Set between `start()` and `stop()`. */
+  worker?: LocalWorker
+}

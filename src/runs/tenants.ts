@@ -1,0 +1,97 @@
+import { ALL_TENANTS } from '../base/limits.js'
+import { present, RUN_STATUSES, type WorkflowStatus } from '../base/records.js'
+import { expected, name, options, parseArgument, whole } from '../definition/arguments.js'
+import { changeRule, readRule } from '../store/rules.js'
+import { countQueues, countRuns, listWorkers, type QueueStats, type WorkerStats } from '../store/stats.js'
+import { nudgeWorkers } from './publish.js'
+import type { Runtime } from './runtime.js'
+
+/** What `setTenantLimits` takes. `null` clears a field, and one that is left out stays as it was. */
+export interface TenantLimitsInput {
+  /** The tenant's share of the workers, against other tenants' weights. 1 by default. */
+  weight?: number | null
+  /** The most handlers that the tenant has running at once. */
+  concurrency?: number | null
+}
+
+/** The limits in force for a tenant: its own, or else those set for `ALL_TENANTS`. */
+export interface TenantLimits {
+  weight: number
+  concurrency?: number
+  paused: boolean
+}
+
+/** What `getStats` returns. */
+export interface Stats {
+  runs: Record<WorkflowStatus, number>
+  queues: QueueStats[]
+  workers: WorkerStats[]
+}
+
+const weight = expected<number>(
+  'a number from 0.001 to 1,000,000',
+  (value) => typeof value === 'number' && value >= 0.001 && value <= 1e6,
+)
+const limitsInput = options({ weight: weight.nullable(), concurrency: whole(1).nullable() }).partial()
+const statsQuery = options({ tenantId: name }).partial()
+
+export const oneTenant = name.refine(
+  (id) => id !== ALL_TENANTS,
+  `"${ALL_TENANTS}" stands for all tenants. Name one.`,
+)
+
+export async function getTenantLimits({ database }: Runtime, tenantId: unknown): Promise<TenantLimits> {
+  const id = parseArgument(name, tenantId, ['tenantId'])
+  const db = await database.open()
+  const own = await readRule(db, 'tenant', id)
+  const shared = await readRule(db, 'tenant', ALL_TENANTS)
+  return {
+    weight: own?.weight ?? shared?.weight ?? 1,
+    ...present({ concurrency: own?.concurrency ?? shared?.concurrency }),
+    paused: own?.paused ?? false,
+  }
+}
+
+export async function setTenantLimits(
+  runtime: Runtime,
+  tenantId: unknown,
+  limits: unknown,
+): Promise<TenantLimits> {
+  const id = parseArgument(name, tenantId, ['tenantId'])
+  const changes = parseArgument(limitsInput, limits)
+  const db = await runtime.database.open()
+  await changeRule(db, 'tenant', id, changes)
+  nudgeWorkers(runtime, db)
+  return getTenantLimits(runtime, id)
+}
+
+export async function setPaused(
+  runtime: Runtime,
+  kind: 'tenant' | 'queue',
+  given: unknown,
+  paused: boolean,
+): Promise<void> {
+  const id =
+    kind === 'tenant' ? parseArgument(oneTenant, given, ['tenantId']) : parseArgument(name, given, ['queue'])
+  const db = await runtime.database.open()
+  await changeRule(db, kind, id, { paused })
+  nudgeWorkers(runtime, db)
+}
+
+/** Workers are shared, so a caller that is confined to a tenant is told nothing of them. */
+export async function getStats({ database }: Runtime, query: unknown, confinedTo?: string): Promise<Stats> {
+  const tenantId = confinedTo ?? parseArgument(statsQuery, query ?? {}).tenantId
+  const db = await database.open()
+  const runs = Object.fromEntries(RUN_STATUSES.map((status) => [status, 0])) as Stats['runs']
+  for (const row of await countRuns(db, tenantId)) runs[row.status] += row.runs
+  const workers = (confinedTo === undefined ? await listWorkers(db) : []).map(
+    ({ queues, handlers, startedAt, ...worker }) => ({
+      ...worker,
+      ...present({ queues }),
+      handlers: [...new Set(handlers.map((handler) => handler.slice(handler.indexOf(':') + 1)))],
+      load: Math.min(worker.running / worker.concurrency, 1),
+      startedAt: new Date(startedAt),
+    }),
+  )
+  return { runs, queues: await countQueues(db, tenantId), workers }
+}

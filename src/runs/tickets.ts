@@ -1,0 +1,111 @@
+import { hasEnded } from '../base/records.js'
+import { cancel } from '../flow/control.js'
+import { newRun } from '../flow/create.js'
+import type { Flow } from '../flow/needs.js'
+import { conclude, hold, start } from '../flow/phases.js'
+import type { Tree } from '../flow/tree.js'
+import { type Ticket, Turnstile, type Verdict } from '../flow/turnstile.js'
+import type { Db } from '../store/db.js'
+import { versionKey } from '../store/immutables.js'
+import { readTickets, saveTickets, TICKETS_PER_ROUND, type TicketGroup } from '../store/tickets.js'
+import { type Commit, write } from '../store/write.js'
+import { nudgeWorkers, publish } from './publish.js'
+import type { Runtime } from './runtime.js'
+import { transition } from './transitions.js'
+
+export const SKIPPED_BY_LIMIT =
+  "Its workflow is at a limit whose onLimit is 'skip'. Try again later, or raise the limit."
+
+function* carryOut(tree: Tree, verdict: Verdict): Flow {
+  const { status, memory } = tree.run
+  if (hasEnded(status)) return
+  if (verdict === 'replace')
+    return yield* cancel(tree, 'Replaced by a newer run with the same concurrency key.')
+  if (memory.phase !== 'pending') return
+  if (verdict === 'start') yield* start(tree)
+  else if (verdict === 'wait') yield* hold(tree)
+  else yield* conclude(tree, 'failed', { code: 'LIMIT_EXCEEDED', message: SKIPPED_BY_LIMIT })
+}
+
+/** The run of each ticket that has a verdict, locked, or made if the ticket had none. */
+async function runsOf(
+  { reader, limits }: Runtime,
+  tx: Db,
+  definitionId: string,
+  verdicts: [Ticket, Verdict][],
+): Promise<Map<string, Tree>> {
+  const stored = verdicts.flatMap(([{ runId }, verdict]) =>
+    runId === null || verdict === 'wait' ? [] : runId,
+  )
+  const trees = stored.length > 0 ? await reader.load(tx, stored, 'wait') : new Map<string, Tree>()
+  const runless = verdicts
+    .filter(([{ runId }, verdict]) => runId === null && verdict === 'wait')
+    .map(([ticket]) => ticket)
+  const versions = await reader.immutables.versions(
+    tx,
+    runless.map(({ version }) => ({ definitionId, version })),
+  )
+  const signals = await reader.immutables.signals(
+    tx,
+    runless.map(({ triggerId }) => triggerId),
+  )
+  for (const ticket of runless) {
+    const version = versions.get(versionKey({ definitionId, version: ticket.version }))
+    const signal = signals.get(ticket.triggerId)
+    if (!version || !signal) throw new Error(`The signal ${ticket.triggerId}, or its workflow, is missing`)
+    const tree = newRun(version, signal, limits, { depth: 1, ...ticket.terms })
+    tree.run.memory.ticketed = true
+    ticket.runId = tree.run.id
+    trees.set(tree.run.id, tree)
+  }
+  return trees
+}
+
+export interface Round {
+  commits: Commit[]
+  /** More tickets may be due now. */
+  more: boolean
+}
+
+/** Decides the due tickets of one workflow and tenant, within the transaction `tx`. */
+export async function settleRound(runtime: Runtime, tx: Db, group: TicketGroup): Promise<Round> {
+  const { definitionId } = group
+  const { now, version, due, all, edges, windows } = await readTickets(tx, group)
+  const [current] = (await runtime.reader.immutables.versions(tx, [{ definitionId, version }])).values()
+  if (!current || due.length === 0) return { commits: [], more: false }
+  const turnstile = new Turnstile(current.spec, all, edges, windows, now)
+  for (const ticket of due) turnstile.handle(ticket)
+
+  const trees = await runsOf(runtime, tx, definitionId, turnstile.verdicts)
+  const jobs = [...trees.values()].map((tree) => ({
+    tree,
+    flow: (function* (): Flow {
+      for (const [{ runId }, verdict] of turnstile.verdicts) {
+        if (runId === tree.run.id) yield* transition(runtime, tree, carryOut(tree, verdict))
+      }
+    })(),
+  }))
+  await runtime.reader.driveAll(tx, jobs)
+  const changed = [...trees.values()].filter(({ changes }) => !changes.isEmpty)
+  const arrivals = [{ runs: changed.filter(({ run }) => run.revision === 0), tickets: [] }]
+  const advanced = changed.filter(({ run }) => run.revision > 0)
+  const { commits = [] } =
+    changed.length > 0 ? await write(tx, { advanced, arrivals, place: runtime.worker?.placer() }) : {}
+  await saveTickets(tx, turnstile, current.spec.throttle?.windowMs ?? 0)
+  return { commits, more: due.length === TICKETS_PER_ROUND }
+}
+
+/** Tickets are stored before they are decided, so whatever this leaves undone a worker finishes. */
+export async function settleTickets(
+  runtime: Runtime,
+  db: Db,
+  group: TicketGroup,
+  rounds = 10,
+): Promise<void> {
+  for (let round = 0, more = true; more && round < rounds; round++) {
+    const settled = await db.transaction((tx) => settleRound(runtime, tx, group))
+    publish(runtime, db, settled.commits)
+    more = settled.more
+  }
+  nudgeWorkers(runtime, db)
+}

@@ -1,0 +1,63 @@
+import { notFound } from '../base/errors.js'
+import { apply, deliverDue } from '../flow/control.js'
+import type { Flow } from '../flow/needs.js'
+import { RUN_SCOPE } from '../flow/paths.js'
+import type { Tree } from '../flow/tree.js'
+import type { Db } from '../store/db.js'
+import type { Placer } from '../store/tasks.js'
+import { type Commit, write } from '../store/write.js'
+import { publish } from './publish.js'
+import type { Runtime } from './runtime.js'
+
+/** Applies an event to a run, and reads the context too if a hook is going to be shown it. */
+export function* transition<Result>({ hooks }: Runtime, tree: Tree, event: Flow<Result>): Flow<Result> {
+  const result = yield* apply(tree, event)
+  const { ended, ending } = tree.changes
+  if ((hooks.onStepComplete && ended.length > 0) || (hooks.onRunComplete && ending))
+    yield* tree.readScopes([RUN_SCOPE])
+  return result
+}
+
+/** Writes the changes of runs that this transaction has locked. */
+export async function writeLocked(tx: Db, trees: Tree[], place?: Placer): Promise<Commit[]> {
+  const advanced = trees.filter(({ changes }) => !changes.isEmpty)
+  return advanced.length === 0 ? [] : (await write(tx, { advanced, place })).commits
+}
+
+export interface Steered {
+  tree: Tree
+  commits: Commit[]
+}
+
+/** One transition of one run, for a caller who waits for it. The run's context has been read when it returns. */
+export async function steer(
+  runtime: Runtime,
+  runId: string,
+  tenantId: string | undefined,
+  event: (tree: Tree) => Flow,
+): Promise<Steered> {
+  const db = await runtime.database.open()
+  const steered = await db.transaction(async (tx) => {
+    const tree = (await runtime.reader.load(tx, [runId], 'wait')).get(runId)
+    if (!tree || (tenantId !== undefined && tree.run.tenantId !== tenantId)) throw notFound('run', runId)
+    const flow = (function* (): Flow {
+      yield* transition(runtime, tree, event(tree))
+      yield* tree.readScopes([RUN_SCOPE])
+    })()
+    await runtime.reader.driveAll(tx, [{ tree, flow }])
+    return { tree, commits: await writeLocked(tx, [tree], runtime.worker?.placer()) }
+  })
+  publish(runtime, db, steered.commits)
+  return steered
+}
+
+/**
+ * Delivers at once the cancels that commits sent to child runs, and theirs in turn. They are stored,
+ * so a worker would deliver them anyway, but only after a child could have started another step.
+ */
+export async function cancelChildren(runtime: Runtime, commits: Commit[]): Promise<void> {
+  for (const { runId, message } of commits.flatMap(({ changes }) => changes.letters)) {
+    if (message.type !== 'cancel') continue
+    await cancelChildren(runtime, (await steer(runtime, runId, undefined, deliverDue)).commits)
+  }
+}

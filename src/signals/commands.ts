@@ -1,0 +1,208 @@
+import { MillraceError, notFound, quote, refusal } from '../base/errors.js'
+import type { TriggerRegistration } from '../base/handlers.js'
+import { digest } from '../base/ids.js'
+import { isRecord } from '../base/json.js'
+import type { Page, TriggerEnvelope, TriggerInput, WorkflowRun } from '../base/records.js'
+import { flag, name, options, parseArgument } from '../definition/arguments.js'
+import type { Signal, Version } from '../flow/state.js'
+import { lookupId, parseTriggerQuery } from '../runs/queries.js'
+import { readRuns, viewOf } from '../runs/read.js'
+import type { Runtime } from '../runs/runtime.js'
+import { oneTenant } from '../runs/tenants.js'
+import { SKIPPED_BY_LIMIT, settleRound } from '../runs/tickets.js'
+import { signalView } from '../runs/views.js'
+import type { Db } from '../store/db.js'
+import { mapPage } from '../store/paging.js'
+import { toSignal } from '../store/rows.js'
+import type { Row } from '../store/schema/index.js'
+import { findTriggers, listTriggers } from '../store/triggers.js'
+import { checkPayload, type Draft, draftOf, type ParsedEmitOptions, parseEmitOptions } from './drafts.js'
+import type { Emitter } from './emitter.js'
+import { maySkip } from './match.js'
+import { afterStoring, signalsOrThrow, storeDrafts } from './store.js'
+
+/** What `startRun` takes: a signal whose `source` and `type` may be left out. */
+export type StartInput = Omit<TriggerInput, 'source' | 'type'> &
+  Partial<Pick<TriggerInput, 'source' | 'type'>>
+
+/** Options of `replay`. */
+export interface ReplayOptions {
+  /** Skips every action. */
+  dryRun?: boolean
+  /** Skips every delay. */
+  skipDelays?: boolean
+  /** Starts only this one of the matching workflows. */
+  definitionId?: string
+}
+
+const replayOptions = options({ dryRun: flag, skipDelays: flag, definitionId: name }).partial()
+
+export interface SignalParts {
+  runtime: Runtime
+  emitter: Emitter
+  registrations: ReadonlyMap<string, TriggerRegistration>
+}
+
+/** Emits, reads and replays the signals of all tenants, or of one. */
+export class SignalCommands {
+  readonly #runtime: Runtime
+  readonly #parts: SignalParts
+  readonly #tenantId: string | undefined
+
+  constructor(parts: SignalParts, tenantId?: string) {
+    this.#runtime = parts.runtime
+    this.#parts = parts
+    this.#tenantId = tenantId
+  }
+
+  async emit(input: unknown, given: unknown): Promise<TriggerEnvelope> {
+    const settings = parseEmitOptions(given)
+    const draft = this.#draft(input, [], settings)
+    const checking = this.#check(draft, input, [])
+    if (checking) await checking
+    return signalView(await this.#parts.emitter.one(draft, settings.client))
+  }
+
+  async emitMany(inputs: unknown, given: unknown): Promise<TriggerEnvelope[]> {
+    if (!Array.isArray(inputs))
+      throw refusal('INVALID_SIGNAL', 'Invalid signals', [
+        { path: 'signals', message: `${quote(inputs)} is not a list.` },
+      ])
+    const settings = parseEmitOptions(given)
+    const drafts = Array.from(inputs, (input, n) => this.#draft(input, [n], settings))
+    for (const [n, draft] of drafts.entries()) await this.#check(draft, inputs[n], [n])
+    return drafts.length === 0
+      ? []
+      : (await this.#parts.emitter.many(drafts, settings.client)).map(signalView)
+  }
+
+  async startRun(keyOrId: unknown, input: unknown, given: unknown): Promise<WorkflowRun> {
+    const { database } = this.#runtime
+    const settings = parseEmitOptions(given)
+    if (!isRecord(input))
+      throw refusal('INVALID_SIGNAL', 'Invalid signal', [
+        { path: '', message: `${quote(input)} is not an object with a tenantId.` },
+      ])
+    const tenantId =
+      this.#tenantId ?? parseArgument(oneTenant, input.tenantId, ['tenantId'], 'INVALID_SIGNAL')
+    const db = await (settings.client ? database.openOn(settings.client) : database.open())
+    const version = await this.#workflow(db, tenantId, keyOrId)
+    const { source = 'api', type = version.spec.triggerType ?? 'millrace.start' } = input
+    const draft = this.#draft({ ...input, source, type }, [], settings)
+    await this.#check(draft, input, [])
+    const { idempotencyKey } = draft.signal
+    draft.direct = version
+    draft.dedupeKey = idempotencyKey && digest('start', tenantId, version.definitionId, idempotencyKey)
+
+    let signal: { id: string } | undefined
+    if (!version.isEnabled)
+      [signal] = draft.dedupeKey ? await findTriggers(db, 'dedupeKey', [draft.dedupeKey]) : []
+    else if (maySkip(version) && !settings.client) signal = await this.#startUnlessSkipped(db, draft, version)
+    else signal = await this.#parts.emitter.one(draft, settings.client)
+    if (!signal)
+      throw new MillraceError('INVALID_STATE', `The workflow ${quote(keyOrId)} is disabled. Enable it first.`)
+    const [run] = await readRuns(this.#runtime, db, { triggerId: signal.id })
+    if (!run)
+      throw new MillraceError(
+        'INVALID_STATE',
+        `The workflow ${quote(keyOrId)} is unreadable, and started no run. Save it again.`,
+      )
+    return run
+  }
+
+  async get(id: unknown): Promise<TriggerEnvelope | null> {
+    const row = await this.#find(await this.#runtime.database.open(), id)
+    return row ? signalView(toSignal(row)) : null
+  }
+
+  async list(query: unknown): Promise<Page<TriggerEnvelope>> {
+    const parsed = parseTriggerQuery(query, this.#runtime.limits)
+    const rows = await listTriggers(await this.#runtime.database.open(), {
+      ...parsed,
+      tenantId: this.#tenantId ?? parsed.tenantId,
+    })
+    return mapPage(rows, (row) => signalView(toSignal(row)))
+  }
+
+  async replay(id: unknown, given: unknown): Promise<WorkflowRun[]> {
+    const settings = parseArgument(replayOptions, given ?? {})
+    const db = await this.#runtime.database.open()
+    const row = await this.#find(db, id)
+    if (!row) throw notFound('signal', id)
+    if (settings.definitionId !== undefined) await this.#workflow(db, row.tenantId, settings.definitionId)
+    const stored = await storeDrafts(
+      this.#runtime,
+      db,
+      await replayDrafts(this.#runtime, db, [row], settings),
+    )
+    const runs = stored.commits
+      .filter(({ tree }) => tree.run.triggerId === row.id)
+      .map(({ tree }) => viewOf(tree))
+    await afterStoring(this.#runtime, db, stored)
+    return runs
+  }
+
+  #draft(input: unknown, root: PropertyKey[], settings: ParsedEmitOptions): Draft {
+    const confined =
+      this.#tenantId !== undefined && isRecord(input) ? { ...input, tenantId: this.#tenantId } : input
+    return draftOf(confined, root, this.#runtime.limits, settings)
+  }
+
+  #check({ signal: { type } }: Draft, input: unknown, root: PropertyKey[]): Promise<void> | undefined {
+    return checkPayload(this.#parts.registrations.get(type), type, input, root)
+  }
+
+  async #find(db: Db, id: unknown): Promise<Row<'triggers'> | undefined> {
+    return (await findTriggers(db, 'id', [lookupId(id)])).find(
+      ({ tenantId }) => tenantId === (this.#tenantId ?? tenantId),
+    )
+  }
+
+  async #workflow(db: Db, tenantId: string, keyOrId: unknown): Promise<Version & { isEnabled: boolean }> {
+    const [version] = await this.#runtime.reader.immutables.workflows(db, [
+      { tenantId, keyOrId: lookupId(keyOrId) },
+    ])
+    if (!version) throw notFound('workflow', keyOrId)
+    return version
+  }
+
+  /** Decides the run's ticket before the commit, so that a refusal leaves nothing behind. */
+  async #startUnlessSkipped(db: Db, draft: Draft, { definitionId }: Version): Promise<Signal> {
+    const stored = await db.transaction(async (tx) => {
+      const written = await storeDrafts(this.#runtime, tx, [draft])
+      for (let more = true; more; ) {
+        const round = await settleRound(this.#runtime, tx, { definitionId, tenantId: draft.signal.tenantId })
+        const own = round.commits.find(({ tree }) => tree.run.triggerId === draft.signal.id)?.tree.run
+        if (own?.status === 'failed' && own.startedAt === null)
+          throw new MillraceError('LIMIT_EXCEEDED', `No run was started. ${SKIPPED_BY_LIMIT}`)
+        written.commits.push(...round.commits)
+        more = round.more
+      }
+      return { ...written, ticketed: [] }
+    })
+    await afterStoring(this.#runtime, db, stored)
+    return signalsOrThrow(stored)[0] as Signal
+  }
+}
+
+/** Drafts that start, as replays, what these stored signals would start today. */
+export async function replayDrafts(
+  { reader }: Runtime,
+  db: Db,
+  rows: Row<'triggers'>[],
+  { definitionId: only, ...replay }: ReplayOptions,
+): Promise<Draft[]> {
+  const directs = rows.filter(({ reach }) => reach === 'direct')
+  const targets = await reader.immutables.workflows(
+    db,
+    directs.map(({ tenantId, definitionId }) => ({ tenantId, keyOrId: definitionId ?? '' })),
+  )
+  return rows.flatMap((row): Draft | [] => {
+    const draft = { signal: toSignal(row), lineage: { depth: 1, replay }, isStored: true, only }
+    if (row.reach !== 'direct') return { ...draft, tickOf: row.definitionId ?? undefined }
+    const direct = targets[directs.indexOf(row)]
+    return direct?.isEnabled && direct.definitionId === (only ?? direct.definitionId)
+      ? { ...draft, direct }
+      : []
+  })
+}

@@ -1,0 +1,134 @@
+import type { ClientBase } from 'pg'
+import { z } from 'zod'
+import { MillraceError, quote, refusal } from '../base/errors.js'
+import type { TriggerRegistration } from '../base/handlers.js'
+import { digest, newId } from '../base/ids.js'
+import { Json } from '../base/json.js'
+import type { Limits } from '../base/limits.js'
+import { schemaIssues } from '../base/standard-schema.js'
+import { date, expected, longKey, name, options, parseArgument, whole } from '../definition/arguments.js'
+import type { Lineage, Signal, Version } from '../flow/state.js'
+import { jsonObject, payloadOf } from '../runs/queries.js'
+import { oneTenant } from '../runs/tenants.js'
+
+/** A Drizzle transaction on the `pg` driver. */
+export interface DrizzleTransaction {
+  rollback(): never
+}
+
+/** Options of `emit`, `emitMany` and `startRun`. */
+export interface EmitOptions {
+  /** A `pg` client or a Drizzle transaction. The signal then commits, or rolls back, with the caller's transaction. */
+  client?: ClientBase | DrizzleTransaction
+  /** Holds the runs `pending` until then. */
+  startAt?: Date
+  /** From 1 to 10, higher first. By default the workflow's. */
+  priority?: number
+}
+
+/** A signal that has been checked, and all that decides what it starts. */
+export interface Draft {
+  /** Its `createdAt` is set when it is matched, unless `isStored`. */
+  signal: Signal
+  lineage: Lineage
+  dedupeKey?: string
+  startAt?: number
+  priority?: number
+  /** It is being replayed or routed, and so is stored already. */
+  isStored?: boolean
+  /** It starts this workflow and no other, whatever the workflow's filters say. */
+  direct?: Version
+  /** It is a tick of this workflow's schedule. */
+  tickOf?: string
+  /** Of the workflows that it matches, only this one starts. */
+  only?: string
+}
+
+const EMPTY = Json.of<Record<string, unknown>>({})
+
+/** `id` and `createdAt` are ignored, so that a signal which was read back can be emitted again. */
+const signalInput = options({
+  tenantId: oneTenant,
+  source: name,
+  type: name,
+  resourceType: name.optional(),
+  resourceId: longKey.optional(),
+  environment: name.optional(),
+  payload: jsonObject.optional(),
+  idempotencyKey: longKey
+    .refine((key) => key !== '', 'is empty. Leave it out, or use text that is unique to this signal.')
+    .optional(),
+  id: z.unknown().optional(),
+  createdAt: z.unknown().optional(),
+})
+
+/** The client behind a Drizzle transaction, or the client itself. A pool has no transaction to join. */
+function clientOf(given: unknown): ClientBase | undefined {
+  const client = (given as { session?: { client?: unknown } } | null)?.session?.client ?? given
+  const isClient =
+    typeof (client as ClientBase | null)?.query === 'function' && !('totalCount' in (client as object))
+  return isClient ? (client as ClientBase) : undefined
+}
+
+const emitOptions = options({
+  client: expected(
+    'a pg client or a Drizzle transaction on the pg driver',
+    (given) => clientOf(given) !== undefined,
+  ).transform(clientOf),
+  startAt: date.transform((time) => time.getTime()),
+  priority: whole(1, 10),
+}).partial()
+
+export type ParsedEmitOptions = z.output<typeof emitOptions>
+
+export function parseEmitOptions(given: unknown): ParsedEmitOptions {
+  return given === undefined ? {} : parseArgument(emitOptions, given)
+}
+
+/** Checks a signal's shape, and copies its payload, so that later changes to the caller's object make no difference. */
+export function draftOf(
+  input: unknown,
+  root: PropertyKey[],
+  limits: Limits,
+  { startAt, priority }: ParsedEmitOptions,
+): Draft {
+  let fields: z.output<typeof signalInput>
+  try {
+    fields = parseArgument(signalInput, input, root, 'INVALID_SIGNAL')
+  } catch (cause) {
+    throw cause instanceof MillraceError
+      ? cause
+      : new MillraceError('INVALID_SIGNAL', 'Invalid signal: one of its fields threw when it was read.', {
+          cause,
+        })
+  }
+  const { tenantId, type, idempotencyKey } = fields
+  const payload =
+    fields.payload === undefined
+      ? EMPTY
+      : payloadOf(fields.payload, [...root, 'payload'], limits, 'INVALID_SIGNAL')
+  return {
+    signal: { ...fields, id: newId('trg'), payload, createdAt: 0 },
+    lineage: { depth: 1 },
+    dedupeKey: idempotencyKey && digest('emit', tenantId, type, idempotencyKey),
+    startAt,
+    priority,
+  }
+}
+
+/** Checks the payload as the caller gave it against its type's schema. Returns nothing to wait for when there is none. */
+export function checkPayload(
+  registration: TriggerRegistration | undefined,
+  type: string,
+  input: unknown,
+  root: PropertyKey[],
+): Promise<void> | undefined {
+  if (!registration?.payloadSchema) return undefined
+  return schemaIssues(registration.payloadSchema, (input as { payload?: unknown }).payload ?? {}, [
+    ...root,
+    'payload',
+  ]).then((issues) => {
+    if (issues.length > 0)
+      throw refusal('INVALID_SIGNAL', `Invalid signal of the type ${quote(type)}`, issues)
+  })
+}

@@ -1,0 +1,119 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+import type { ClientBase } from 'pg'
+import { Batcher, fulfilled, rejected } from '../base/batcher.js'
+import { MillraceError } from '../base/errors.js'
+import type { Signal } from '../flow/state.js'
+import type { Runtime } from '../runs/runtime.js'
+import type { Db } from '../store/db.js'
+import { isContention, isOutage } from '../store/faults.js'
+import type { Draft } from './drafts.js'
+import { afterStoring, type Stored, signalsOrThrow, storeDrafts } from './store.js'
+
+/** A statement carries this many signals at most, and fewer when their payloads are large. */
+const MAX_WEIGHT = 500
+const BYTES_PER_WEIGHT = 16_384
+/** How long a batch waits for another transaction that holds one of its idempotency keys. */
+const KEY_WAIT_MS = 25
+const KEY_RETRY_MS = 50
+/** A connection that broke is tried again for this long. The ids stay the same, so a commit whose reply was lost is not doubled. */
+const RECONNECT_FOR_MS = 1000
+
+function weigh({ signal }: Draft): number {
+  return 1 + signal.payload.text.length / BYTES_PER_WEIGHT
+}
+
+function inChunks(drafts: Draft[]): Draft[][] {
+  const chunks: Draft[][] = []
+  let room = 0
+  for (const draft of drafts) {
+    room -= weigh(draft)
+    if (room < 0) {
+      chunks.push([])
+      room = MAX_WEIGHT - weigh(draft)
+    }
+    chunks.at(-1)?.push(draft)
+  }
+  return chunks
+}
+
+/** Stores signals through one pool. Those emitted at the same moment share a statement and a commit. */
+export class Emitter {
+  readonly #runtime: Runtime
+  readonly #open: () => Promise<Db> | Db
+  /** Only a signal with a key can have to wait for another transaction, so the others never share its batch. */
+  readonly #plain: Batcher<Draft, Signal>
+  readonly #keyed: Batcher<Draft, Signal>
+  /** Signals whose keys another transaction holds. They try again one by one, so that they occupy a single connection. */
+  readonly #contested: Batcher<Draft, Signal>
+
+  constructor(runtime: Runtime, open: () => Promise<Db> | Db) {
+    this.#runtime = runtime
+    this.#open = open
+    const batcher = (lanes: number, maxWeight: number, lockTimeoutMs?: number): Batcher<Draft, Signal> =>
+      new Batcher({
+        lanes,
+        maxWeight,
+        weigh,
+        isShared: (error) => error instanceof MillraceError,
+        run: (drafts) => this.#storeBatch(drafts, lockTimeoutMs),
+      })
+    this.#plain = batcher(2, MAX_WEIGHT)
+    this.#keyed = batcher(2, MAX_WEIGHT, KEY_WAIT_MS)
+    this.#contested = batcher(1, 1, KEY_WAIT_MS)
+  }
+
+  async one(draft: Draft, client?: ClientBase): Promise<Signal> {
+    if (client) return (await this.many([draft], client))[0] as Signal
+    if (draft.dedupeKey === undefined) return this.#plain.submit(draft)
+    for (let batcher = this.#keyed; ; batcher = this.#contested) {
+      try {
+        return await batcher.submit(draft)
+      } catch (error) {
+        if (!isContention(error)) throw error
+        await sleep(KEY_RETRY_MS * (1 + Math.random()))
+      }
+    }
+  }
+
+  /** All are stored or none. */
+  async many(drafts: Draft[], client?: ClientBase): Promise<Signal[]> {
+    const storeAll = async (tx: Db): Promise<Stored[]> => {
+      const chunks: Stored[] = []
+      for (const chunk of inChunks(drafts)) {
+        const stored = await storeDrafts(this.#runtime, tx, chunk, {
+          inCallersTransaction: client !== undefined,
+        })
+        signalsOrThrow(stored)
+        chunks.push(stored)
+      }
+      return chunks
+    }
+    if (client) return (await storeAll(await this.#runtime.database.openOn(client))).flatMap(signalsOrThrow)
+    const db = await this.#open()
+    const chunks = await reconnecting(() => db.transaction(storeAll))
+    for (const stored of chunks) await afterStoring(this.#runtime, db, stored)
+    return chunks.flatMap(signalsOrThrow)
+  }
+
+  async #storeBatch(drafts: Draft[], lockTimeoutMs?: number): Promise<PromiseSettledResult<Signal>[]> {
+    const db = await this.#open()
+    const stored = await reconnecting(() => storeDrafts(this.#runtime, db, drafts, { lockTimeoutMs }))
+    await afterStoring(this.#runtime, db, stored)
+    return stored.signals.map((signal) =>
+      signal instanceof MillraceError ? rejected(signal) : fulfilled(signal),
+    )
+  }
+}
+
+async function reconnecting<Result>(work: () => Promise<Result>): Promise<Result> {
+  const began = performance.now()
+  for (let pauseMs = 20; ; pauseMs *= 4) {
+    try {
+      return await work()
+    } catch (error) {
+      if (!isOutage(error) || (pauseMs > 20 && performance.now() - began + pauseMs > RECONNECT_FOR_MS))
+        throw error
+      await sleep(pauseMs)
+    }
+  }
+}

@@ -1,0 +1,138 @@
+import { MillraceError, StepFailure } from '../base/errors.js'
+import { evaluateCondition } from '../definition/expression.js'
+import { newRun } from '../flow/create.js'
+import { limitKeys, limitsRuns } from '../flow/limit-keys.js'
+import type { Flow } from '../flow/needs.js'
+import { hold, requestStart } from '../flow/phases.js'
+import { signalVariable } from '../flow/scope.js'
+import { NOW, type Version } from '../flow/state.js'
+import type { Tree } from '../flow/tree.js'
+import type { Runtime } from '../runs/runtime.js'
+import { transition } from '../runs/transitions.js'
+import type { Db } from '../store/db.js'
+import { matchDefinitions } from '../store/definitions.js'
+import { versionKey } from '../store/immutables.js'
+import type { Job } from '../store/reader.js'
+import type { Arrival } from '../store/write.js'
+import type { Draft } from './drafts.js'
+
+export interface Matched {
+  /** For each draft, what to write, or why it is refused. */
+  arrivals: (Arrival | MillraceError)[]
+  anyoneWaits: boolean
+}
+
+function accepts({ definitionId, spec }: Version, { signal, tickOf, only }: Draft): boolean {
+  if (only !== undefined && only !== definitionId) return false
+  if (tickOf !== definitionId) {
+    if (tickOf !== undefined && spec.cronExpression !== undefined) return false
+    if (spec.environmentFilter !== undefined && spec.environmentFilter !== signal.environment) return false
+    if (spec.resourceTypeFilter !== undefined && spec.resourceTypeFilter !== signal.resourceType) return false
+  }
+  return spec.filter === undefined || evaluateCondition(spec.filter, { trigger: signalVariable(signal) })
+}
+
+/** Such a workflow may make no run for a signal, so its ticket goes first and its run is made later. */
+export function maySkip({ spec }: Version): boolean {
+  return spec.concurrency?.onLimit === 'skip' || spec.throttle?.onLimit === 'skip'
+}
+
+/** In a caller's transaction nothing may start before the commit, which a stored message cannot be seen ahead of. */
+function launch(tree: Tree, { startAt }: Draft, now: number, deferred: boolean): Flow {
+  if (startAt !== undefined && startAt > now) return hold(tree, startAt)
+  const needsTicket = limitsRuns(tree.version.spec) && !tree.run.isReplay
+  return deferred && !needsTicket ? hold(tree, NOW) : requestStart(tree)
+}
+
+function reportFault(
+  { complaints }: Runtime,
+  { definitionId }: Pick<Version, 'definitionId'>,
+  { signal }: Draft,
+  err: unknown,
+): void {
+  const fields = { definitionId, tenantId: signal.tenantId, triggerId: signal.id }
+  if (err instanceof StepFailure)
+    complaints.make('warn', `A workflow started no run for a signal: ${err.message}`, fields, definitionId)
+  else
+    complaints.make(
+      'error',
+      'A stored workflow is unreadable, and started no run. Save it again.',
+      { ...fields, err },
+      definitionId,
+    )
+}
+
+/** Finds the workflows that each draft starts, and takes each new run as far as it can go without a worker. */
+export async function match(runtime: Runtime, db: Db, drafts: Draft[], deferred: boolean): Promise<Matched> {
+  const { reader, limits } = runtime
+  const topicOf = ({ signal }: Draft): string => `${signal.tenantId}\0${signal.type}`
+  const topics = new Map(drafts.map((draft) => [topicOf(draft), draft.signal]))
+  const { now, matches, anyoneWaits } = await matchDefinitions(db, [...topics.values()])
+  const versions = await reader.immutables.versions(db, matches)
+  const byNumber = Array.from(topics, (): Version[] => [])
+  for (const found of matches) byNumber[found.n]?.push(versions.get(versionKey(found)) as Version)
+  const candidates = new Map([...topics.keys()].map((topic, n) => [topic, byNumber[n]]))
+
+  const launches: (Job<void> & { draft: Draft; arrival: Arrival })[] = []
+  const arrivals = drafts.map((draft) => {
+    const { signal, lineage, direct, priority, dedupeKey, tickOf } = draft
+    if (!draft.isStored) signal.createdAt = now
+    const reach = direct ? 'direct' : lineage.replay ? 'replay' : 'live'
+    const store: Arrival['store'] = {
+      signal,
+      at: now,
+      reach,
+      dedupeKey,
+      definitionId: direct?.definitionId ?? tickOf,
+    }
+    const arrival: Arrival = { store: draft.isStored ? undefined : store, runs: [], tickets: [] }
+    for (const version of direct ? [direct] : (candidates.get(topicOf(draft)) ?? [])) {
+      try {
+        if (!direct && !accepts(version, draft)) continue
+        if (lineage.depth > limits.chainDepth) return tooDeep(limits.chainDepth)
+        const isLimited = !direct && !lineage.replay
+        const keys =
+          isLimited && (version.spec.debounce || limitsRuns(version.spec))
+            ? limitKeys(version, signal, true)
+            : {}
+        if (isLimited && (version.spec.debounce || maySkip(version))) {
+          const dueAt = Math.max(draft.startAt ?? 0, now)
+          arrival.tickets.push({
+            stage: 'arrived',
+            signal,
+            version,
+            keys,
+            terms: { ...lineage, priority },
+            dueAt,
+          })
+          continue
+        }
+        const tree = newRun(version, signal, limits, { ...lineage, priority })
+        launches.push({
+          draft,
+          arrival,
+          tree,
+          flow: transition(runtime, tree, launch(tree, draft, now, deferred)),
+        })
+      } catch (error) {
+        reportFault(runtime, version, draft, error)
+      }
+    }
+    return arrival
+  })
+
+  const results = await reader.drive(db, launches)
+  for (const [n, { draft, arrival, tree }] of launches.entries()) {
+    const result = results[n]
+    if (result?.status === 'rejected') reportFault(runtime, tree.version, draft, result.reason)
+    else arrival.runs.push(tree)
+  }
+  return { arrivals, anyoneWaits }
+}
+
+function tooDeep(chainDepth: number): MillraceError {
+  return new MillraceError(
+    'LIMIT_EXCEEDED',
+    `This signal would lengthen a chain of ${chainDepth} runs started one by another. Check for a workflow that triggers itself, or raise limits.chainDepth.`,
+  )
+}

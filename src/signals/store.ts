@@ -1,0 +1,107 @@
+import { MillraceError } from '../base/errors.js'
+import type { Signal } from '../flow/state.js'
+import { warnOfMismatch } from '../runs/mismatch.js'
+import { nudgeWorkers, publish } from '../runs/publish.js'
+import type { Runtime } from '../runs/runtime.js'
+import { settleTickets } from '../runs/tickets.js'
+import type { Db } from '../store/db.js'
+import { toSignal } from '../store/rows.js'
+import type { TicketGroup } from '../store/tickets.js'
+import { findTriggers } from '../store/triggers.js'
+import { type Arrival, type Commit, write } from '../store/write.js'
+import type { Draft } from './drafts.js'
+import { match } from './match.js'
+
+export interface Stored {
+  /** For each draft, its signal or the earlier one that it repeats, or why it was refused. */
+  signals: (Signal | MillraceError)[]
+  commits: Commit[]
+  /** Workflows that have new tickets. */
+  ticketed: TicketGroup[]
+  anyoneWaits: boolean
+}
+
+export interface StoreOptions {
+  inCallersTransaction?: boolean
+  lockTimeoutMs?: number
+}
+
+/** A draft that was not stored repeats an earlier one by its key, or is itself there from a try whose reply was lost. */
+async function findEarlier(db: Db, drafts: Draft[]): Promise<Map<string, Signal>> {
+  const found = new Map<string, Signal>()
+  const keys = drafts.flatMap(({ dedupeKey }) => dedupeKey ?? [])
+  const ids = drafts.flatMap(({ dedupeKey, signal }) => (dedupeKey ? [] : signal.id))
+  if (keys.length > 0)
+    for (const row of await findTriggers(db, 'dedupeKey', keys)) found.set(row.dedupeKey ?? '', toSignal(row))
+  if (ids.length > 0) for (const row of await findTriggers(db, 'id', ids)) found.set(row.id, toSignal(row))
+  return found
+}
+
+/** Matches the drafts, and stores them with their runs in one statement. */
+export async function storeDrafts(
+  runtime: Runtime,
+  db: Db,
+  drafts: Draft[],
+  options: StoreOptions = {},
+): Promise<Stored> {
+  const deferred = options.inCallersTransaction === true
+  const { arrivals, anyoneWaits } = await match(runtime, db, drafts, deferred)
+  const accepted = arrivals.filter((arrival): arrival is Arrival => !(arrival instanceof MillraceError))
+  const { ok, commits } = await write(db, { ...options, arrivals: accepted, place: runtime.worker?.placer() })
+  const isRepeat = ({ signal, isStored }: Draft): boolean => !isStored && !ok.has(signal.id)
+  const earlier = await findEarlier(db, drafts.filter(isRepeat))
+  const signals = drafts.map((draft, n) => {
+    const arrival = arrivals[n]
+    if (!isRepeat(draft)) return arrival instanceof MillraceError ? arrival : draft.signal
+    const repeated = earlier.get(draft.dedupeKey ?? draft.signal.id)
+    if (repeated) return repeated
+    if (arrival instanceof MillraceError) return arrival
+    return new MillraceError(
+      'UNAVAILABLE',
+      'The earlier signal with this idempotencyKey was pruned just now. Emit it again.',
+    )
+  })
+  const ticketed = [
+    ...accepted.flatMap(({ tickets }) =>
+      tickets.map(({ signal, version }) => ({
+        tenantId: signal.tenantId,
+        definitionId: version.definitionId,
+      })),
+    ),
+    ...commits.filter(({ changes }) => changes.tickets.length > 0).map(({ tree }) => tree.run),
+  ]
+  return { signals, commits, ticketed, anyoneWaits }
+}
+
+/** What follows once stored signals have committed. It never rejects, since they are safe whatever happens here. */
+export async function afterStoring(
+  runtime: Runtime,
+  db: Db,
+  { commits, ticketed, anyoneWaits }: Stored,
+): Promise<void> {
+  if (runtime.worker) {
+    for (const { tree, tasks } of commits)
+      if (tasks.length > 0 && tree.run.parentRunId === null) runtime.reader.immutables.remember(tree.signal)
+  }
+  publish(runtime, db, commits)
+  if (!runtime.worker && runtime.complaints.isDue('mismatch check')) void warnOfMismatch(runtime, db)
+  if (anyoneWaits) nudgeWorkers(runtime, db)
+  for (const group of new Map(
+    ticketed.map((group) => [`${group.definitionId} ${group.tenantId}`, group]),
+  ).values()) {
+    await settleTickets(runtime, db, group).catch((err) =>
+      runtime.complaints.make(
+        'warn',
+        "A workflow's limits could not be applied at once. A worker will apply them.",
+        { err },
+      ),
+    )
+  }
+}
+
+export function signalsOrThrow({ signals }: Pick<Stored, 'signals'>): Signal[] {
+  return signals.map((signal) => {
+    if (signal instanceof MillraceError) throw signal
+    return signal
+  })
+}

@@ -1,0 +1,239 @@
+import { isDeepStrictEqual } from 'node:util'
+import { MillraceError, notFound, quote, refusal } from '../base/errors.js'
+import { newId } from '../base/ids.js'
+import { isRecord, Json } from '../base/json.js'
+import { ALL_TENANTS } from '../base/limits.js'
+import { type Page, present } from '../base/records.js'
+import type { WorkflowDefinition, WorkflowSpec } from '../base/workflows.js'
+import { nextOccurrence } from '../definition/cron.js'
+import { type ParsedWorkflow, parseWorkflow } from '../definition/validate.js'
+import { lookupId, parseWorkflowQuery } from '../runs/queries.js'
+import type { Runtime } from '../runs/runtime.js'
+import type { Db } from '../store/db.js'
+import {
+  type DefinitionRow,
+  findDefinition,
+  listDefinitions,
+  listVersions,
+  lockKey,
+  saveDefinition,
+} from '../store/definitions.js'
+import { mapPage } from '../store/paging.js'
+
+function definitionView({
+  id,
+  tenantId,
+  key,
+  spec,
+  isEnabled,
+  version,
+  createdAt,
+  updatedAt,
+}: DefinitionRow): WorkflowDefinition {
+  return {
+    id,
+    tenantId,
+    ...present({ key }),
+    ...(spec.copy() as WorkflowSpec),
+    isEnabled,
+    version,
+    createdAt: new Date(createdAt),
+    updatedAt: new Date(updatedAt),
+  }
+}
+
+function invalid(path: string, message: string): MillraceError {
+  return refusal('INVALID_DEFINITION', 'Invalid workflow', [{ path, message }])
+}
+
+/** A schedule that goes on keeps its next tick, so that an edit loses none. Any other counts from now. */
+function nextTickAt(
+  old: DefinitionRow | undefined,
+  spec: WorkflowSpec,
+  isEnabled: boolean,
+  now: number,
+): number | null {
+  const { cronExpression, cronTimezone } = spec
+  if (!isEnabled || cronExpression === undefined) return null
+  const before = old?.spec.shared as WorkflowSpec | undefined
+  const isSame = before?.cronExpression === cronExpression && before.cronTimezone === cronTimezone
+  return (isSame ? old?.nextTickAt : null) ?? nextOccurrence(cronExpression, cronTimezone, now) ?? null
+}
+
+/** Stores and reads the workflows of all tenants, or of one. */
+export class Workflows {
+  readonly #runtime: Runtime
+  readonly #tenantId: string | undefined
+
+  constructor(runtime: Runtime, tenantId?: string) {
+    this.#runtime = runtime
+    this.#tenantId = tenantId
+  }
+
+  async create(input: unknown): Promise<WorkflowDefinition> {
+    const parsed = this.#parse(input)
+    return this.#change((tx) => this.#save(tx, undefined, parsed))
+  }
+
+  async upsert(input: unknown): Promise<WorkflowDefinition> {
+    return (await this.upsertAll([input]))[0] as WorkflowDefinition
+  }
+
+  /** All are stored or none. */
+  async upsertAll(inputs: unknown[]): Promise<WorkflowDefinition[]> {
+    const all = inputs.map((input) => {
+      const { key, ...parsed } = this.#parse(input)
+      if (key === undefined) throw invalid('key', 'is required, since an upsert finds the workflow by it.')
+      return { ...parsed, key }
+    })
+    return this.#change(async (tx) => {
+      const saved: WorkflowDefinition[] = []
+      for (const parsed of all) {
+        await lockKey(tx, parsed.tenantId, parsed.key)
+        const old = await findDefinition(tx, parsed, true)
+        if (old) await this.#refuseShared(tx, old)
+        saved.push(await this.#save(tx, old, parsed))
+      }
+      return saved
+    })
+  }
+
+  async update(id: unknown, changes: unknown): Promise<WorkflowDefinition> {
+    if (!isRecord(changes)) throw invalid('', `${quote(changes)} is not an object of changes.`)
+    return this.#change(async (tx) => {
+      const old = await this.#lock(tx, id)
+      const { tenantId, key } = old
+      if ((changes.tenantId ?? tenantId) !== tenantId)
+        throw invalid('tenantId', 'cannot be changed. Create the workflow for the other tenant.')
+      const given = Object.entries(changes).filter(([, value]) => value !== undefined)
+      const merged = Object.entries({
+        key,
+        ...(old.spec.copy() as object),
+        ...Object.fromEntries(given),
+        tenantId,
+      })
+      // Without a schedule, its zone and catch-up policy have nothing to apply to.
+      const isCleared = ([field, value]: [string, unknown]): boolean =>
+        value === null ||
+        (changes.cronExpression === null && (field === 'cronTimezone' || field === 'cronCatchUp'))
+      return this.#save(
+        tx,
+        old,
+        parseWorkflow(Object.fromEntries(merged.filter((entry) => !isCleared(entry))), this.#runtime.limits),
+      )
+    })
+  }
+
+  setEnabled(id: unknown, isEnabled: boolean): Promise<WorkflowDefinition> {
+    return this.#change(async (tx) => {
+      const old = await this.#lock(tx, id)
+      return this.#save(tx, old, {
+        tenantId: old.tenantId,
+        key: old.key ?? undefined,
+        isEnabled,
+        spec: old.spec.copy() as WorkflowSpec,
+      })
+    })
+  }
+
+  delete(id: unknown): Promise<void> {
+    return this.#change(async (tx) => {
+      const { spec: _, ...old } = await this.#lock(tx, id)
+      await saveDefinition(tx, {
+        ...old,
+        isEnabled: false,
+        nextTickAt: null,
+        deletedAt: await tx.readClock(),
+      })
+    })
+  }
+
+  async get(id: unknown): Promise<WorkflowDefinition | null> {
+    const row = await findDefinition(await this.#runtime.database.open(), { id: lookupId(id) })
+    return row && this.#sees(row) ? definitionView(row) : null
+  }
+
+  async versions(id: unknown): Promise<WorkflowDefinition[]> {
+    const rows = await listVersions(await this.#runtime.database.open(), lookupId(id))
+    return rows.filter((row) => this.#sees(row)).map(definitionView)
+  }
+
+  async list(query: unknown): Promise<Page<WorkflowDefinition>> {
+    const { tenantId, ...paging } = parseWorkflowQuery(query)
+    const tenants = this.#tenantId === undefined ? tenantId && [tenantId] : [this.#tenantId, ALL_TENANTS]
+    return mapPage(
+      await listDefinitions(await this.#runtime.database.open(), tenants || undefined, paging),
+      definitionView,
+    )
+  }
+
+  #parse(input: unknown): ParsedWorkflow {
+    const confined =
+      this.#tenantId !== undefined && isRecord(input) ? { ...input, tenantId: this.#tenantId } : input
+    return parseWorkflow(confined, this.#runtime.limits)
+  }
+
+  #sees({ tenantId }: DefinitionRow): boolean {
+    return this.#tenantId === undefined || tenantId === this.#tenantId || tenantId === ALL_TENANTS
+  }
+
+  async #change<Result>(work: (tx: Db) => Promise<Result>): Promise<Result> {
+    const db = await this.#runtime.database.open()
+    return db.transaction(work)
+  }
+
+  async #lock(tx: Db, id: unknown): Promise<DefinitionRow> {
+    const row = await findDefinition(tx, { id: lookupId(id) }, true)
+    if (!row || !this.#sees(row)) throw notFound('workflow', id)
+    await this.#refuseShared(tx, row)
+    return row
+  }
+
+  /** A tenant must not be able to switch off, or replace, what the application runs for everyone. */
+  async #refuseShared(tx: Db, { tenantId, key }: { tenantId: string; key?: string | null }): Promise<void> {
+    if (this.#tenantId === undefined) return
+    if (tenantId === ALL_TENANTS || (key && (await findDefinition(tx, { tenantId: ALL_TENANTS, key })))) {
+      const which = key ? `The workflow ${quote(key)}` : 'This workflow'
+      throw new MillraceError(
+        'INVALID_STATE',
+        `${which} is defined for all tenants, so one tenant can neither change it nor take its key.`,
+      )
+    }
+  }
+
+  async #save(
+    tx: Db,
+    old: DefinitionRow | undefined,
+    { tenantId, key, spec, ...given }: ParsedWorkflow,
+  ): Promise<WorkflowDefinition> {
+    const isEnabled = given.isEnabled ?? old?.isEnabled ?? true
+    const keepsKey = old !== undefined && old.key === (key ?? null)
+    const isSame = keepsKey && isDeepStrictEqual(old.spec.shared, Json.of(spec).copy())
+    if (isSame && isEnabled === old.isEnabled) return definitionView(old)
+    if (key !== undefined && !keepsKey) {
+      await this.#refuseShared(tx, { tenantId, key })
+      await lockKey(tx, tenantId, key)
+      if (await findDefinition(tx, { tenantId, key })) {
+        throw invalid(
+          'key',
+          `${quote(key)} is taken by another workflow of this tenant. Choose another, or use upsertWorkflow.`,
+        )
+      }
+    }
+    const now = await tx.readClock()
+    const row = {
+      id: old?.id ?? newId('wfd'),
+      tenantId,
+      key: key ?? null,
+      version: (old?.version ?? 0) + (isSame ? 0 : 1),
+      triggerType: spec.triggerType ?? null,
+      isEnabled,
+      nextTickAt: nextTickAt(old, spec, isEnabled, now),
+      createdAt: old?.createdAt ?? now,
+      updatedAt: now,
+      deletedAt: null,
+    }
+    await saveDefinition(tx, row, isSame ? undefined : spec)
+    return definitionView({ ...row, spec: Json.of(spec) })
+  }
+}

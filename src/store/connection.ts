@@ -1,0 +1,202 @@
+import { createHash } from 'node:crypto'
+import type { Socket } from 'node:net'
+import type { Client, ClientBase, CustomTypesConfig, Pool, PoolClient, QueryResult } from 'pg'
+import { MillraceError } from '../base/errors.js'
+import { Json } from '../base/json.js'
+import { unescapeJson } from './escape.js'
+import { translate, unavailable } from './faults.js'
+
+const PARSERS: Record<number, (text: string) => unknown> = {
+  16: (text) => text === 't',
+  20: Number,
+  21: Number,
+  23: Number,
+  114: JSON.parse,
+  701: Number,
+  1184: Date.parse,
+  1700: Number,
+  3802: (text) => new Json(unescapeJson(text)),
+}
+
+/** Every statement brings its own parsers, so it makes no difference what the application has set. */
+const TYPES = { getTypeParser: (oid: number) => PARSERS[oid] ?? String } as CustomTypesConfig
+
+/** Each prepared statement keeps a plan on the server, so their number is bounded. */
+const MAX_PREPARED = 80
+const preparedNames = new Map<string, string>()
+
+function preparedName(text: string): string | undefined {
+  let name = preparedNames.get(text)
+  if (name === undefined && preparedNames.size < MAX_PREPARED) {
+    name = `millrace_${createHash('sha1').update(text).digest('hex')}`
+    preparedNames.set(text, name)
+  }
+  return name
+}
+
+/**
+ * The engine's statements all go by index, on tables whose size swings faster than their statistics
+ * are renewed. These settings make one plan right for any size, so it can be made once.
+ */
+export const PLANNER_SETTINGS = [
+  'jit = off',
+  'enable_seqscan = off',
+  'enable_bitmapscan = off',
+  'enable_hashjoin = off',
+  'enable_mergejoin = off',
+]
+
+const tuned = new WeakMap<ClientBase, boolean>()
+
+export interface Statement {
+  text: string
+  values?: unknown[]
+  rowMode?: 'array'
+  /** Runs often enough to be worth preparing. */
+  hot?: boolean
+}
+
+export interface Patience {
+  /** How long the server may be silent before the connection is given up. */
+  silenceMs: number
+  /** The pool is the engine's own, so its sessions may be given settings and prepared statements. */
+  own: boolean
+}
+
+function ignore(): void {}
+
+/** The native driver has none. */
+export function socketOf(client: Client): Socket | undefined {
+  return client.connection?.stream as Socket | undefined
+}
+
+/** Runs one statement on a client that someone else manages. */
+export async function execute(
+  client: ClientBase,
+  { text, values, rowMode, hot }: Statement,
+): Promise<QueryResult> {
+  const name = hot && tuned.get(client) ? preparedName(text) : undefined
+  try {
+    return await client.query({ text, values, name, types: TYPES, ...(rowMode && { rowMode }) })
+  } catch (error) {
+    throw translate(error)
+  }
+}
+
+/** A client borrowed from a pool, and given up if the server goes silent. */
+export class Connection {
+  readonly client: PoolClient
+  readonly #silenceMs: number
+  #released = false
+  /** Why the server or the network ended the connection, once it has. */
+  fault: Error | undefined
+
+  readonly #onError = (error: Error): void => {
+    this.fault ??= error
+  }
+
+  private constructor(client: PoolClient, silenceMs: number) {
+    this.client = client
+    this.#silenceMs = silenceMs
+    client.on('error', this.#onError)
+  }
+
+  static async open(pool: Pool, { silenceMs, own }: Patience, waitMs = silenceMs): Promise<Connection> {
+    const connection = new Connection(await borrow(pool, waitMs), silenceMs)
+    if (own && !tuned.has(connection.client)) {
+      await connection.#tune().catch((error) => {
+        connection.release(true)
+        throw error
+      })
+    }
+    return connection
+  }
+
+  /** Whether the session is the engine's own, with no pooler in between. */
+  get isDirect(): boolean {
+    return tuned.get(this.client) === true
+  }
+
+  /** A pooler invents the process id that it tells its clients. Behind one, a session's state would leak to others. */
+  async #tune(): Promise<void> {
+    const { rows } = await this.run({ text: 'select pg_backend_pid() as pid' })
+    const isDirect = rows[0].pid === (this.client as { processID?: number }).processID
+    const settings = [
+      ...PLANNER_SETTINGS,
+      'plan_cache_mode = force_generic_plan',
+      "default_transaction_isolation = 'read committed'",
+    ]
+    if (isDirect) await this.run({ text: settings.map((setting) => `set ${setting}`).join('; ') })
+    tuned.set(this.client, isDirect)
+  }
+
+  async run(statement: Statement): Promise<QueryResult> {
+    if (this.#released || this.fault) throw unavailable(this.fault ?? new Error('the connection was closed'))
+    let timer: NodeJS.Timeout | undefined
+    const silence = new Promise<never>((_, reject) => {
+      if (!Number.isFinite(this.#silenceMs)) return
+      const socket = socketOf(this.client)
+      const traffic = (): number =>
+        (socket?.bytesRead ?? 0) + (socket?.bytesWritten ?? 0) - (socket?.writableLength ?? 0)
+      const before = traffic()
+      let seen: number | undefined
+      let quietMs = 0
+      // Counting ticks, and not the time, keeps a blocked event loop from passing for a silent server.
+      timer = setInterval(() => {
+        quietMs = traffic() === seen ? quietMs + SILENCE_TICK_MS : SILENCE_TICK_MS
+        seen = traffic()
+        if (quietMs < this.#silenceMs + (seen - before) / BYTES_PER_MS) return
+        reject(unavailable(new Error(`it did not answer for ${Math.round(quietMs / 1000)} s`)))
+        this.release(true)
+      }, SILENCE_TICK_MS)
+    })
+    try {
+      return await Promise.race([execute(this.client, statement), silence])
+    } catch (error) {
+      if (error instanceof MillraceError && error.code === 'UNAVAILABLE') this.fault ??= error.cause as Error
+      throw error
+    } finally {
+      clearInterval(timer)
+    }
+  }
+
+  /** `discard` closes the connection, which also rolls back whatever was open on it. */
+  release(discard = false): void {
+    if (this.#released) return
+    this.#released = true
+    this.client.off('error', this.#onError)
+    if (!discard && !this.fault) {
+      this.client.release()
+      return
+    }
+    this.client.on('error', ignore)
+    this.client.release(true)
+    socketOf(this.client)?.destroy()
+  }
+}
+
+const SILENCE_TICK_MS = 500
+/** A statement that carries much data is given longer, at this rate. */
+const BYTES_PER_MS = 500
+
+function borrow(pool: Pool, waitMs: number): Promise<PoolClient> {
+  return new Promise((resolve, reject) => {
+    let late = false
+    const giveUp = (): void => {
+      late = true
+      reject(
+        unavailable(
+          new Error(`no connection came within ${waitMs / 1000} s: it is silent, or the pool is used up`),
+        ),
+      )
+    }
+    const timer = Number.isFinite(waitMs) ? setTimeout(giveUp, waitMs) : undefined
+    pool
+      .connect()
+      .then(
+        (client) => (late ? client.release() : resolve(client)),
+        (error) => reject(unavailable(error)),
+      )
+      .finally(() => clearTimeout(timer))
+  })
+}

@@ -1,0 +1,50 @@
+import { MillraceError } from '../base/errors.js'
+
+/** Lost connections, shutdowns, exhausted resources, a read-only standby, and a transaction ended for idling. */
+const OUTAGE = /^(08|53|57P|58|25006|25P03)/
+const NOT_MIGRATED = new Set(['42P01', '42703', '3F000'])
+/** A serialisation failure, a deadlock, and a lock not had in time. */
+const CONTENTION = new Set(['40001', '40P01', '55P03'])
+
+/** The SQLSTATE of an error that the server sent, or of the one that caused this. */
+export function sqlState(error: unknown): string | undefined {
+  if (error instanceof MillraceError) return sqlState(error.cause)
+  const { code, severity } = (error ?? {}) as { code?: string; severity?: string }
+  return severity === undefined ? undefined : code
+}
+
+export function unavailable(cause: unknown): MillraceError {
+  const { message, code } = (cause ?? {}) as { message?: string; code?: string }
+  return new MillraceError(
+    'UNAVAILABLE',
+    `PostgreSQL is unavailable: ${message || code || 'no reason given'}. Check the server and the db option, then try again.`,
+    { cause },
+  )
+}
+
+export function notMigrated(why: string, cause?: unknown): MillraceError {
+  return new MillraceError(
+    'NOT_MIGRATED',
+    `${why} Call engine.migrate() first, with the same tablePrefix and schema.`,
+    { cause },
+  )
+}
+
+/** Gives a driver's error the code that a caller can act on, where there is one. */
+export function translate(error: unknown): unknown {
+  const state = sqlState(error)
+  if (state === undefined || OUTAGE.test(state)) return unavailable(error)
+  if (NOT_MIGRATED.has(state))
+    return notMigrated(`Millrace's tables are not whole: ${(error as Error).message}.`, error)
+  if (state === '57014') return unavailable(error)
+  return error
+}
+
+export function isOutage(error: unknown): boolean {
+  return error instanceof MillraceError && error.code === 'UNAVAILABLE'
+}
+
+/** Whether the same work may succeed if it is simply tried again. */
+export function isContention(error: unknown): boolean {
+  return CONTENTION.has(sqlState(error) ?? '')
+}

@@ -1,0 +1,35 @@
+import { sql } from 'drizzle-orm'
+import type { Json } from '../base/json.js'
+import type { StoredEntry } from '../flow/changes.js'
+import type { Db } from './db.js'
+import { withTask } from './rows.js'
+
+export interface HistoryRow {
+  /** A start that no transition has recorded yet is `live`, and has the revision after the run's. */
+  source: 'run' | 'history' | 'log' | 'live'
+  revision: number
+  at: number
+  /** For `run`, whether it has ended, clean-up included, and its tenant. For `live`, the step's path is in `key`. */
+  body: Json
+  key: string | null
+}
+
+export type LogBody = { step: StoredEntry['step']; level: string; message: string; data?: unknown }
+
+/** All that has happened in a run since a revision, from one snapshot. */
+export function readHistory(db: Db, runId: string, afterRevision: number): Promise<HistoryRow[]> {
+  const { runs, history, logs, tasks, steps } = db.t
+  return db.rows(sql`
+    select 'run' as source, revision, updated_at as at, null as key,
+      jsonb_build_object('tenantId', tenant_id, 'done', memory ->> 'phase' = 'done') as body from ${runs} where id = ${runId}
+    union all
+    select 'history', revision, created_at, null, entries from ${history} where run_id = ${runId} and revision > ${afterRevision}
+    union all
+    select 'log', revision, created_at, id,
+      jsonb_build_object('step', step, 'level', level, 'message', message) || case when data is null then '{}' else jsonb_build_object('data', data) end
+    from ${logs} where run_id = ${runId} and revision > ${afterRevision}
+    union all
+    select 'live', 0, k.started_at, s.path, jsonb_build_array(s.seq, s.name, s.type, s.attempt)
+    from ${steps} s ${withTask(db)} where s.run_id = ${runId} and s.status = 'pending' and k.started_at is not null
+      and exists (select from ${tasks} where id > ${`${runId}/`} and id < ${`${runId}/~`})`)
+}

@@ -1,0 +1,118 @@
+import { sql } from 'drizzle-orm'
+import { LRUCache } from 'lru-cache'
+import type { Json } from '../base/json.js'
+import { MIB } from '../base/limits.js'
+import type { WorkflowSpec } from '../base/workflows.js'
+import { scopeOf } from '../flow/paths.js'
+import type { Signal, Version } from '../flow/state.js'
+import type { Db } from './db.js'
+import { findForTenant } from './definitions.js'
+import { type StepRow, toSignal } from './rows.js'
+import { fields, list, rowset } from './rowset.js'
+import type { Row } from './schema/index.js'
+
+export interface VersionId {
+  definitionId: string
+  version: number
+}
+
+export function versionKey({ definitionId, version }: VersionId): string {
+  return `${definitionId}@${version}`
+}
+
+/** Stands in for the memory that an entry takes besides its JSON. */
+const ENTRY_BYTES = 500
+
+/** Looks in the cache first. What is fetched is returned even when it is too large to keep. */
+async function through<Id, Value extends object>(
+  cache: LRUCache<string, Value>,
+  ids: Id[],
+  keyOf: (id: Id) => string,
+  fetch: (missing: Id[]) => Promise<[key: string, value: Value, bytes: number][]>,
+): Promise<Map<string, Value>> {
+  const found = new Map<string, Value>()
+  const missing = new Map<string, Id>()
+  for (const id of ids) {
+    const key = keyOf(id)
+    const value = cache.get(key)
+    if (value) found.set(key, value)
+    else missing.set(key, id)
+  }
+  if (missing.size === 0) return found
+  for (const [key, value, bytes] of await fetch([...missing.values()])) {
+    found.set(key, value)
+    cache.set(key, value, { size: bytes + ENTRY_BYTES })
+  }
+  return found
+}
+
+/** Versions, signals and recorded results never change, so each process keeps those it used last. */
+export class Immutables {
+  readonly #versions = new LRUCache<string, Version>({ maxSize: 16 * MIB })
+  readonly #signals = new LRUCache<string, Signal>({ maxSize: 4 * MIB })
+  readonly #results = new LRUCache<string, Json>({ maxSize: 20 * MIB })
+
+  versions(db: Db, ids: VersionId[]): Promise<Map<string, Version>> {
+    return through(this.#versions, ids, versionKey, async (missing) => {
+      const rows = await db.hot<Row<'versions'>>(sql`select ${fields(db.t.versions, 'w')}
+        from ${rowset('v', missing, { id: ['text', (id) => id.definitionId], version: ['int4', (id) => id.version] })},
+        lateral (select * from ${db.t.versions} where definition_id = v.id and version = v.version limit 1) w`)
+      return rows.map((row) => {
+        const { definitionId, version, key, spec } = row
+        return [
+          versionKey(row),
+          { definitionId, version, key: key ?? undefined, spec: spec.copy() as WorkflowSpec },
+          spec.text.length,
+        ]
+      })
+    })
+  }
+
+  /** The current version of the workflow that each key or id means to its tenant. */
+  async workflows(
+    db: Db,
+    names: { tenantId: string; keyOrId: string }[],
+  ): Promise<((Version & { isEnabled: boolean }) | undefined)[]> {
+    const found = names.length === 0 ? [] : await findForTenant(db, names)
+    const versions = await this.versions(
+      db,
+      found.filter((row) => row !== undefined),
+    )
+    return found.map((row) => {
+      const version = row && versions.get(versionKey(row))
+      return version && { ...version, isEnabled: row.isEnabled }
+    })
+  }
+
+  signals(db: Db, ids: string[]): Promise<Map<string, Signal>> {
+    return through(this.#signals, ids, String, async (missing) => {
+      const rows = await db.hot<Row<'triggers'>>(
+        sql`select ${fields(db.t.triggers, 'g')} from ${db.t.triggers} g where id = any(${list('text', missing)})`,
+      )
+      return rows.map((row) => [row.id, toSignal(row), row.payload.text.length])
+    })
+  }
+
+  remember(signal: Signal): void {
+    this.#signals.set(signal.id, signal, { size: signal.payload.text.length + ENTRY_BYTES })
+  }
+
+  /** Fills in the results that were too large to come with their rows. */
+  async completeResults(db: Db, rows: StepRow[]): Promise<void> {
+    const large = rows.filter((row) => row.result === null && row.resultBytes > 0)
+    const keyOf = (row: StepRow): string => `${row.runId}/${row.path}@${row.ordinal}`
+    const results = await through(this.#results, large, keyOf, async (missing) => {
+      const fetched = await db.hot<{ key: string; result: Json }>(sql`select v.key, s.result
+        from ${rowset('v', missing, {
+          key: ['text', keyOf],
+          run_id: ['text', (row) => row.runId],
+          scope: ['text', (row) => scopeOf(row.path)],
+          path: ['text', (row) => row.path],
+          ordinal: ['int4', (row) => row.ordinal],
+        })}, lateral (select result from ${db.t.steps} where run_id = v.run_id and scope = v.scope and path = v.path
+          and ordinal = v.ordinal and result is not null limit 1) s`)
+      return fetched.map(({ key, result }) => [key, result, result.text.length])
+    })
+    for (const row of large) row.result = results.get(keyOf(row)) ?? null
+  }
+}

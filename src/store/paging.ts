@@ -1,0 +1,59 @@
+import { and, desc, gte, lt, type SQL, sql } from 'drizzle-orm'
+import type { PgColumn } from 'drizzle-orm/pg-core'
+import { quote, refusal } from '../base/errors.js'
+import type { Page } from '../base/records.js'
+
+export const DEFAULT_PAGE_SIZE = 50
+
+export interface PageQuery {
+  limit?: number
+  cursor?: string
+  from?: Date
+  to?: Date
+}
+
+interface Listed {
+  id: PgColumn
+  createdAt: PgColumn
+}
+
+const CURSOR = /^(\d{1,13}):([a-z]{3}_[0-9a-z]{26})$/
+
+/** Rows are ordered by two columns that never change, so a page's edge stays where it is while rows are added. */
+export function pageWindow({ id, createdAt }: Listed, { cursor, from, to }: PageQuery): SQL | undefined {
+  const [, time, lastId] = (cursor && CURSOR.exec(Buffer.from(cursor, 'base64url').toString())) || []
+  if (cursor !== undefined && !lastId) {
+    throw refusal('INVALID_OPTIONS', 'Invalid options', [
+      { path: 'cursor', message: `${quote(cursor)} is not the nextCursor of a page.` },
+    ])
+  }
+  return and(
+    from && gte(createdAt, from.getTime()),
+    to && lt(createdAt, to.getTime()),
+    lastId
+      ? sql`(${createdAt}, ${id}) < (${new Date(Number(time)).toISOString()}::timestamptz, ${lastId})`
+      : undefined,
+  )
+}
+
+export function newestFirst({ id, createdAt }: Listed): SQL[] {
+  return [desc(createdAt), desc(id)]
+}
+
+/** `fetch` is asked for one row more than the page holds, which tells whether there is a next page. */
+export async function page<Found extends { id: string; createdAt: number }>(
+  { limit = DEFAULT_PAGE_SIZE }: PageQuery,
+  fetch: (rows: number) => Promise<Found[]>,
+): Promise<Page<Found>> {
+  const rows = await fetch(limit + 1)
+  const last = rows[limit - 1]
+  if (rows.length <= limit || !last) return { items: rows }
+  return {
+    items: rows.slice(0, limit),
+    nextCursor: Buffer.from(`${last.createdAt}:${last.id}`).toString('base64url'),
+  }
+}
+
+export function mapPage<From, To>({ items, ...rest }: Page<From>, map: (item: From) => To): Page<To> {
+  return { items: items.map(map), ...rest }
+}

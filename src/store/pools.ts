@@ -1,0 +1,61 @@
+import pg, { type Pool, type PoolClient, type PoolConfig } from 'pg'
+import { endsWithin } from '../base/timing.js'
+import { socketOf } from './connection.js'
+
+const CONNECT_TIMEOUT_MS = 5000
+const CLOSE_WITHIN_MS = 1000
+
+const guarded = new WeakSet<Pool>()
+
+/** An idle client that loses its connection makes the pool emit `error`, which ends a process that has no listener. */
+export function guardPool(pool: Pool): Pool {
+  if (!guarded.has(pool)) pool.on('error', () => {})
+  guarded.add(pool)
+  return pool
+}
+
+const clientsOf = new WeakMap<Pool, Set<PoolClient>>()
+
+function owned(pool: Pool): Pool {
+  const clients = new Set<PoolClient>()
+  clientsOf.set(pool, clients)
+  pool.on('connect', (client) => {
+    clients.add(client)
+    client.once('end', () => clients.delete(client))
+  })
+  return guardPool(pool)
+}
+
+/** Ends a pool that the engine made. Connections that are stuck, or whose server is silent, are cut. */
+export async function closePool(pool: Pool): Promise<void> {
+  await endsWithin(pool.end(), CLOSE_WITHIN_MS)
+  for (const client of clientsOf.get(pool) ?? []) {
+    client.on('error', () => {})
+    socketOf(client)?.destroySoon()
+    socketOf(client)?.unref()
+  }
+}
+
+export function poolFromUrl(connectionString: string): Pool {
+  return owned(new pg.Pool({ connectionString, allowExitOnIdle: true, connectionTimeoutMillis: 15_000 }))
+}
+
+/** A pool's settings, with the password that `pg` hides from a spread. */
+export function settingsOf({ options }: Pool): PoolConfig {
+  return { ...options, ...('password' in options && { password: options.password }) }
+}
+
+/** A pool of the engine's own, whose connections are made and set up as the caller's are. */
+export function derivePool(source: Pool, max: number): Pool {
+  const pool = new (source.constructor as typeof Pool)({
+    ...settingsOf(source),
+    max,
+    min: 0,
+    allowExitOnIdle: true,
+    keepAlive: true,
+    connectionTimeoutMillis: source.options.connectionTimeoutMillis || CONNECT_TIMEOUT_MS,
+  })
+  for (const listener of clientsOf.has(source) ? [] : source.listeners('connect'))
+    pool.on('connect', listener as () => void)
+  return owned(pool)
+}

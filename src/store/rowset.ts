@@ -1,0 +1,69 @@
+import { getTableColumns, type SQL, sql, type Table } from 'drizzle-orm'
+import { Json } from '../base/json.js'
+import type { Instant } from '../flow/state.js'
+import { escapeJson } from './escape.js'
+
+interface ColumnTypes {
+  text: string
+  int4: number
+  int8: number
+  float8: number
+  bool: boolean
+  /** A `Json`, or any value that the engine built. */
+  jsonb: unknown
+  /** Read it with `timeOf`. */
+  instant: Instant
+}
+
+type Column<Item> = {
+  [Type in keyof ColumnTypes]: [Type, (item: Item) => ColumnTypes[Type] | null | undefined]
+}[keyof ColumnTypes]
+
+export function jsonText(value: unknown): string {
+  return escapeJson(value instanceof Json ? value.text : JSON.stringify(value))
+}
+
+function encode(type: keyof ColumnTypes, value: unknown): string {
+  if (value === null || value === undefined) return 'NULL'
+  if (type === 'text' || type === 'jsonb') {
+    const text = type === 'text' ? (value as string) : jsonText(value)
+    return `"${NEEDS_ESCAPE.test(text) ? text.replace(ESCAPED, '\\$&') : text}"`
+  }
+  if (typeof value === 'object') return String(-1 - (value as { afterMs: number }).afterMs)
+  return String(value)
+}
+
+const NEEDS_ESCAPE = /["\\]/
+const ESCAPED = /["\\]/g
+
+/** Many values as one array parameter. */
+export function list<Type extends keyof ColumnTypes>(
+  type: Type,
+  values: readonly (ColumnTypes[Type] | null | undefined)[],
+): SQL {
+  const literal = `{${values.map((value) => encode(type, value)).join(',')}}`
+  return sql`${literal}${sql.raw(`::${type === 'instant' ? 'int8' : type}[]`)}`
+}
+
+/** Items as a table named `alias`, with one parameter for each column, so that the statement's text is the same for any number. */
+export function rowset<Item>(
+  alias: string,
+  items: readonly Item[],
+  columns: Record<string, Column<Item>>,
+): SQL {
+  const arrays = Object.values(columns).map(([type, read]) => list(type, items.map<unknown>(read) as never[]))
+  return sql`unnest(${sql.join(arrays, sql.raw(', '))}) ${sql.raw(`as ${alias}(${Object.keys(columns).join(', ')})`)}`
+}
+
+/** An `instant` column as a time: from 0 up it counts from the epoch, and from -1 down it counts on from `clock.now`. */
+export function timeOf(column: string): SQL {
+  return sql.raw(
+    `case when ${column} < 0 then clock.now + (-1 - ${column}) * interval '1 millisecond' else timestamptz 'epoch' + ${column} * interval '1 millisecond' end`,
+  )
+}
+
+/** A table's columns under the names that its row type has. */
+export function fields(table: Table, alias: string, except: string[] = [], prefix = ''): SQL {
+  const columns = Object.entries(getTableColumns(table)).filter(([field]) => !except.includes(field))
+  return sql.raw(columns.map(([field, { name }]) => `${alias}.${name} as "${prefix}${field}"`).join(', '))
+}

@@ -1,0 +1,38 @@
+import { type SQL, sql } from 'drizzle-orm'
+import { customType, type PgColumn, type PgTableFn } from 'drizzle-orm/pg-core'
+import type { Json } from '../../base/json.js'
+import { escapeJson } from '../escape.js'
+
+// Values arrive already parsed by the engine's own type parsers, so no column maps what it reads.
+
+/** Text that is compared byte by byte, whatever the database's locale. */
+export const key = customType<{ data: string }>({ dataType: () => 'text collate "C"' })
+
+export const keys = customType<{ data: string[] }>({ dataType: () => 'text[]' })
+
+/** Epoch milliseconds. */
+export const instant = customType<{ data: number; driverData: string }>({
+  dataType: () => 'timestamp with time zone',
+  toDriver: (time) => new Date(time).toISOString(),
+})
+
+export const json = customType<{ data: Json; driverData: string }>({
+  dataType: () => 'jsonb',
+  toDriver: (value) => escapeJson(value.text),
+})
+
+export const bytes = customType<{ data: Buffer }>({ dataType: () => 'bytea' })
+
+export function oneOf(column: PgColumn, values: readonly string[]): SQL {
+  return sql`${bare(column)} in (${sql.raw(values.map((value) => `'${value}'`).join(', '))})`
+}
+
+function bare(column: PgColumn): SQL {
+  return sql`${sql.identifier(column.name)}`
+}
+
+/** Makes tables, and the names of their indexes and constraints, for one installation. */
+export interface Namer {
+  table: PgTableFn<string | undefined>
+  name(suffix: string): string
+}

@@ -1,0 +1,77 @@
+import { type SQL, sql } from 'drizzle-orm'
+import type { WorkflowStatus } from '../base/records.js'
+import type { Db } from './db.js'
+
+/** One queue's steps. */
+export interface QueueStats {
+  name: string
+  /** Waiting for a worker, or held by a limit. */
+  ready: number
+  running: number
+  /** Waiting for a time: a delay, a backoff or a wait's timeout. */
+  delayed: number
+  /** How long the oldest ready step has waited. 0 when none is ready. */
+  oldestReadyMs: number
+  paused: boolean
+}
+
+/** A worker whose lease is current. */
+export interface WorkerStats {
+  id: string
+  /** Left out when it takes all queues. */
+  queues?: string[]
+  /** Names of its actions and conditions. */
+  handlers: string[]
+  concurrency: number
+  /** Steps that it is running. */
+  running: number
+  /** `running` as a share of `concurrency`. */
+  load: number
+  startedAt: Date
+}
+
+function ofTenant(tenantId: string | undefined): SQL {
+  return tenantId === undefined ? sql`true` : sql`tenant_id = ${tenantId}`
+}
+
+export function countRuns(db: Db, tenantId?: string): Promise<{ status: WorkflowStatus; runs: number }[]> {
+  return db.rows(sql`
+    select status, count(*) as runs from ${db.t.runs} where status in ('pending', 'running', 'waiting', 'paused') and ${ofTenant(tenantId)} group by 1
+    union all
+    select status, sum(runs) from ${db.t.tallies} where ${ofTenant(tenantId)} group by 1`)
+}
+
+export function countQueues(db: Db, tenantId?: string): Promise<QueueStats[]> {
+  const { tasks, messages, runs, rules } = db.t
+  const ownRun =
+    tenantId === undefined
+      ? sql`true`
+      : sql`exists (select from ${runs} where id = m.run_id and ${ofTenant(tenantId)})`
+  return db.rows(sql`select name, sum(ready) as ready, sum(running) as running, sum(delayed) as delayed, bool_or(paused) as paused,
+      coalesce(extract(epoch from ${db.now} - min(oldest)) * 1000, 0) as "oldestReadyMs"
+    from (
+      select queue as name, count(*) - count(started_at) as ready, count(started_at) as running, 0 as delayed, false as paused,
+        min(ready_at) filter (where started_at is null) as oldest from ${tasks} where ${ofTenant(tenantId)} group by 1
+      union all
+      select coalesce(message ->> 'queue', 'default'), 0, 0, count(*), false, null from ${messages} m where key like 'timer:%' and ${ownRun} group by 1
+      union all
+      select name, 0, 0, 0, true, null from ${rules} where kind = 'queue' and paused
+      union all
+      select 'default', 0, 0, 0, false, null
+    ) q group by name order by name`)
+}
+
+export function listWorkers(db: Db): Promise<
+  {
+    id: string
+    queues: string[] | null
+    handlers: string[]
+    concurrency: number
+    running: number
+    startedAt: number
+  }[]
+> {
+  return db.rows(sql`select id, to_json(queues) as queues, to_json(handlers) as handlers, concurrency, started_at as "startedAt",
+      (select count(*) from ${db.t.tasks} where admitted_at is not null and started_at is not null and worker_id = w.id) as running
+    from ${db.t.workers} w where lease_until > ${db.now} order by id`)
+}

@@ -1,0 +1,127 @@
+import { type SQL, sql } from 'drizzle-orm'
+import { newId } from '../base/ids.js'
+import { ALL_TENANTS } from '../base/limits.js'
+import type { LimitKeys } from '../flow/limit-keys.js'
+import type { Instant, Signal, Version } from '../flow/state.js'
+import type { TicketTerms } from '../flow/turnstile.js'
+import type { Db } from './db.js'
+import { rowset, timeOf } from './rowset.js'
+import type { Row } from './schema/index.js'
+import { topicOf } from './subscriptions.js'
+import { IS_OK, type Owned } from './write-parts.js'
+
+// The parts of the commit statement that store signals and tickets.
+
+export const RUN_SIGNAL_PREFIX = 'millrace.run.'
+
+export interface SignalWrite {
+  signal: Signal
+  at: Instant
+  reach: Row<'triggers'>['reach']
+  dedupeKey?: string
+  definitionId?: string
+}
+
+export interface TicketWrite {
+  stage: 'arrived' | 'ended'
+  signal: Signal
+  version: Version
+  keys: LimitKeys
+  runId?: string
+  terms?: TicketTerms
+  dueAt: Instant
+}
+
+/** Stores signals in the order given, but not one whose id or dedupe key is there already. */
+export function signalsPart({ t }: Db, rows: (SignalWrite & { owner?: string })[], filter: SQL): SQL {
+  return sql`insert into ${t.triggers} (id, tenant_id, source, type, resource_type, resource_id, environment, payload,
+      idempotency_key, dedupe_key, reach, definition_id, created_at)
+    select id, tenant_id, source, type, resource_type, resource_id, environment, payload, idempotency_key, dedupe_key, reach,
+      definition_id, ${timeOf('at')}
+    from clock, ${rowset('v', rows, {
+      owner: ['text', ({ owner }) => owner],
+      id: ['text', ({ signal }) => signal.id],
+      tenant_id: ['text', ({ signal }) => signal.tenantId],
+      source: ['text', ({ signal }) => signal.source],
+      type: ['text', ({ signal }) => signal.type],
+      resource_type: ['text', ({ signal }) => signal.resourceType],
+      resource_id: ['text', ({ signal }) => signal.resourceId],
+      environment: ['text', ({ signal }) => signal.environment],
+      payload: ['jsonb', ({ signal }) => signal.payload],
+      idempotency_key: ['text', ({ signal }) => signal.idempotencyKey],
+      dedupe_key: ['text', ({ dedupeKey }) => dedupeKey],
+      reach: ['text', ({ reach }) => reach],
+      definition_id: ['text', ({ definitionId }) => definitionId],
+      at: ['instant', ({ at }) => at],
+    })} where ${filter} on conflict do nothing returning id, reach`
+}
+
+/** Notes the signals in `stored` for routing. */
+export function unroutedPart({ t }: Db, inCallersTransaction: boolean): SQL {
+  return sql`insert into ${t.unrouted} (trigger_id, xid)
+    select id, ${sql.raw(inCallersTransaction ? 'pg_current_xact_id()::text' : 'null')} from stored where reach <> 'direct'`
+}
+
+/** Stores `millrace.run.*` for each run that ended, if anything listens. Its runs are made when it is routed. */
+export function endingParts({ t }: Db, owned: Owned[]): [string, SQL][] {
+  const rows = owned.filter(
+    ({ tree: { run, changes } }) => changes.ending && !run.isReplay && !run.memory.quiet,
+  )
+  if (rows.length === 0) return []
+  const heard = sql`select v.* from ${rowset('v', rows, {
+    owner: ['text', ({ owner }) => owner],
+    id: ['text', () => newId('trg')],
+    run_id: ['text', ({ tree }) => tree.run.id],
+    tenant_id: ['text', ({ tree }) => tree.run.tenantId],
+    type: ['text', ({ tree }) => RUN_SIGNAL_PREFIX + tree.changes.ending],
+    environment: ['text', ({ tree }) => tree.signal.environment],
+    depth: ['int4', ({ tree }) => tree.run.memory.depth],
+    payload: [
+      'jsonb',
+      ({ tree: { run, version } }) => ({
+        runId: run.id,
+        definitionId: run.definitionId,
+        key: version.key,
+        error: run.error ?? undefined,
+      }),
+    ],
+  })} where ${IS_OK} and (
+    (select true from ${t.definitions} d where d.is_enabled and d.trigger_type = v.type
+      and d.tenant_id = any(array[v.tenant_id, ${sql.raw(`'${ALL_TENANTS}'`)}]) limit 1)
+    or (select true from ${t.subscriptions} s
+      where s.topic = any(array[${topicOf('v.tenant_id', 'v.type', 'null')}, ${topicOf('v.tenant_id', 'v.type', 'v.run_id')}]) limit 1))`
+  return [
+    ['heard', heard],
+    [
+      'endings',
+      sql`insert into ${t.triggers} (id, tenant_id, source, type, resource_type, resource_id, environment, payload, reach, created_at)
+        select id, tenant_id, 'millrace', type, 'run', run_id, environment, payload, 'live', clock.now from clock, heard`,
+    ],
+    [
+      'unrouted_endings',
+      sql`insert into ${t.unrouted} (trigger_id, lineage) select id, jsonb_build_object('depth', depth + 1, 'quiet', true) from heard`,
+    ],
+  ]
+}
+
+export function ticketsPart({ t }: Db, rows: (TicketWrite & { owner: string })[]): SQL | undefined {
+  if (rows.length === 0) return undefined
+  return sql`insert into ${t.tickets} (tenant_id, definition_id, version, trigger_id, run_id, stage, concurrency_key, throttle_key,
+      debounce_key, terms, created_at, due_at)
+    select tenant_id, definition_id, version, trigger_id, run_id, stage, concurrency_key, throttle_key, debounce_key, terms,
+      ${timeOf('due_at')}, ${timeOf('due_at')}
+    from clock, ${rowset('v', rows, {
+      owner: ['text', ({ owner }) => owner],
+      tenant_id: ['text', ({ signal }) => signal.tenantId],
+      definition_id: ['text', ({ version }) => version.definitionId],
+      version: ['int4', ({ version }) => version.version],
+      trigger_id: ['text', ({ signal }) => signal.id],
+      run_id: ['text', ({ runId }) => runId],
+      stage: ['text', ({ stage }) => stage],
+      concurrency_key: ['text', ({ keys }) => keys.concurrency],
+      throttle_key: ['text', ({ keys }) => keys.throttle],
+      debounce_key: ['text', ({ keys }) => keys.debounce],
+      terms: ['jsonb', ({ terms }) => terms],
+      due_at: ['instant', ({ dueAt }) => dueAt],
+    })} where ${IS_OK}`
+}

@@ -1,0 +1,262 @@
+import { StepFailure } from '../base/errors.js'
+import type { WorkflowContext } from '../base/handlers.js'
+import { newId } from '../base/ids.js'
+import { readableText } from '../base/readable.js'
+import { after } from '../base/timing.js'
+import type { Gate } from '../flow/gates.js'
+import { definitionOf } from '../flow/lists.js'
+import { type Report, report } from '../flow/outcomes.js'
+import type { Surroundings } from '../flow/scope.js'
+import { type Holder, NOW, type Outcome } from '../flow/state.js'
+import type { PassRequest } from '../queue/pass.js'
+import { isContention, isOutage } from '../store/faults.js'
+import { tellGate } from '../store/gates.js'
+import type { Claim } from '../store/tasks.js'
+import type { Applied, RunEvent } from './committer.js'
+import { contextFor } from './context.js'
+import { type Crew, outlasting } from './crew.js'
+import { Journal, type Notes } from './journal.js'
+import { gatesOf, newsFor } from './limits.js'
+import { describeHandler, type Handler } from './registry.js'
+import { checkInputs, failure, outcomeOfReturn, outcomeOfThrow } from './results.js'
+import { StepTransaction } from './step-transaction.js'
+
+const RELEASED: Outcome = { kind: 'released' }
+
+/** What an attempt needs of the worker's slots. */
+export interface Berth {
+  /** Resolves once nothing else is running in this process. */
+  solitude(): Promise<void>
+  /** Takes a reserved claim through its gates. Gives its start, or nothing if it was put back to wait. */
+  pass(request: PassRequest): Promise<number | undefined>
+  /** The handler is over. Returns an offer if the worker keeps the slot for one of the steps that follow. */
+  finished(tookMs: number): RunEvent['offer']
+}
+
+/** One claim, from the moment that this worker holds it until it has told the run how it ended. */
+export class Attempt {
+  readonly claim: Claim
+  /** The gates that it passed or waits at. */
+  gates: Gate[] = []
+  readonly #crew: Crew
+  readonly #berth: Berth
+  readonly #journal: Journal
+  #controller: AbortController | undefined
+  #tx: StepTransaction | undefined
+  #beganAt = performance.now()
+  #cutShort: ((outcome: Outcome | Promise<Outcome>) => void) | undefined
+  #isRunning = false
+  #isHandedBack = false
+
+  constructor(crew: Crew, claim: Claim, berth: Berth) {
+    this.#crew = crew
+    this.claim = claim
+    this.#berth = berth
+    // The claim's time by the database's clock, plus what has passed since its reply came.
+    const now = (): number =>
+      (claim.step.task?.startedAt ?? 0) + Math.floor(performance.now() - this.#beganAt)
+    this.#journal = new Journal(crew.runtime.limits.logsPerAttempt, now, (notes) =>
+      this.#send(this.#event(notes)).catch(crew.complain),
+    )
+  }
+
+  get holder(): Holder {
+    return this.claim.holder
+  }
+
+  readonly #signal = (): AbortSignal => {
+    this.#controller ??= new AbortController()
+    return this.#controller.signal
+  }
+
+  /** Only asks the handler to stop. */
+  abort(reason: string): void {
+    if (this.#signal().aborted) return
+    this.#controller?.abort(new DOMException(reason, 'AbortError'))
+  }
+
+  /** Stops waiting for the handler, and gives the step back with no attempt spent. */
+  handBack(reason: string): void {
+    this.#isHandedBack = true
+    this.#cutShort?.(RELEASED)
+    this.abort(reason)
+  }
+
+  /** The claim is no longer in this worker's name. That is no news if the handler is over, and its outcome on the way. */
+  noteLost(): void {
+    if (this.#isRunning) this.abort('The lease on this step was lost, and another worker may be running it.')
+  }
+
+  /** Returns the next step of the run, if this worker claimed one. */
+  async run(seen: Surroundings): Promise<Claim | undefined> {
+    const outcome = await this.#attempt(seen).catch((error) => {
+      if (error instanceof StepFailure) return failure(error.code, error.message, false)
+      this.#crew.complain(error)
+      return RELEASED
+    })
+    if (!outcome) {
+      await this.#tx?.rollBack(false)
+      return undefined
+    }
+    const offer = this.#berth.finished(performance.now() - this.#beganAt)
+    const notes = await this.#journal.close()
+    const { db, gone } = this.#crew
+    if (
+      !this.#controller?.signal.aborted ||
+      outcome.kind !== 'failed' ||
+      outcome.error.code === 'STEP_TIMEOUT'
+    ) {
+      for (const news of newsFor(this.gates, outcome))
+        await outlasting(
+          () => gone,
+          () => tellGate(db, news),
+        )
+    }
+    return (await this.#record(outcome, notes, offer)).next
+  }
+
+  /** Gives nothing when the step was put back to wait. */
+  async #attempt(seen: Surroundings): Promise<Outcome | undefined> {
+    const { claim } = this
+    const { registry, gone } = this.#crew
+    const handler = registry.handlers.get(claim.handler)
+    if (this.#isHandedBack) return RELEASED
+    if (!handler) return this.#leaveForAnother()
+    if (claim.tree.run.isReplay && handler.options.replaySafe === false) return { kind: 'withheld' }
+    const newContext = (): WorkflowContext =>
+      contextFor(
+        { crew: this.#crew, claim, journal: this.#journal, signal: this.#signal, tx: this.#tx?.client },
+        seen,
+      )
+    if (claim.alone) await this.#berth.solitude()
+    if (this.#isHandedBack) return RELEASED
+    const { task } = claim.step
+    if (task && task.startedAt === undefined) {
+      this.gates = gatesOf(handler, claim, newContext)
+      task.startedAt = await this.#berth.pass({ claim, gates: this.gates })
+      if (task.startedAt === undefined) return undefined
+      this.#beganAt = performance.now()
+    }
+    if (handler.options.transactional) {
+      this.#tx = await outlasting(
+        () => AbortSignal.any([gone, this.#signal()]),
+        () => StepTransaction.begin(this.#crew),
+      )
+    }
+    // A cancel that this process heard of meanwhile spares the handler altogether.
+    if (this.#isHandedBack || this.#controller?.signal.aborted) return RELEASED
+    return this.#call(handler, newContext())
+  }
+
+  async #leaveForAnother(): Promise<undefined> {
+    const { claim } = this
+    const { runtime } = this.#crew
+    const message = `This worker has no ${describeHandler(claim.handler)}. The step waits for a worker that has.`
+    runtime.complaints.make('warn', message, { tenantId: claim.tree.run.tenantId, runId: claim.tree.run.id })
+    if (claim.heldBy !== 'handler') {
+      await this.#send(this.#event({ logs: [{ id: newId('log'), level: 'warn', message, at: NOW }] }))
+    }
+    await this.#berth.pass({ claim, gates: [], unhandled: true })
+    return undefined
+  }
+
+  #call(handler: Handler, ctx: WorkflowContext): Promise<Outcome> {
+    const { timeoutMs } = definitionOf(this.claim.tree, this.claim.step)
+    return new Promise((resolve) => {
+      const timeOut = (): void => {
+        const message = `The handler timed out after ${timeoutMs} ms. Make it quicker, or raise the step's timeoutMs.`
+        end(outcomeOfThrow(new StepFailure('STEP_TIMEOUT', message), handler, ctx))
+        this.#signal()
+        this.#controller?.abort(new DOMException(message, 'TimeoutError'))
+      }
+      const cancelTimeout = timeoutMs === undefined ? undefined : after(timeoutMs, timeOut)
+      const end = (outcome: Outcome | Promise<Outcome>): void => {
+        cancelTimeout?.()
+        this.#cutShort = undefined
+        resolve(outcome)
+      }
+      this.#cutShort = end
+      this.#isRunning = true
+      const settle = (outcome: () => Outcome | Promise<Outcome>): void => {
+        this.#isRunning = false
+        if (this.#cutShort) end(outcome())
+      }
+      this.#invoke(handler, ctx).then(
+        (outcome) => settle(() => outcome),
+        (thrown) => settle(() => outcomeOfThrow(thrown, handler, ctx)),
+      )
+    })
+  }
+
+  async #invoke(handler: Handler, ctx: WorkflowContext): Promise<Outcome> {
+    const { middleware } = this.#crew.settings
+    if (handler.options.inputSchema || handler.options.configSchema) await checkInputs(handler, ctx)
+    const from = async (position: number): Promise<unknown> => {
+      const layer = middleware[position]
+      return layer ? layer(ctx, () => from(position + 1)) : handler.call(ctx)
+    }
+    return outcomeOfReturn(await from(0), handler, this.claim)
+  }
+
+  #event(told: Omit<Report, 'path' | 'holder'>, offer?: RunEvent['offer']): RunEvent {
+    const { tree, step, holder } = this.claim
+    const { path } = step
+    const bytes = told.outcome?.kind === 'succeeded' ? told.outcome.data?.text.length : 0
+    return {
+      runId: tree.run.id,
+      path,
+      offer,
+      bytes,
+      apply: (current) => report(current, { path, holder, ...told }),
+    }
+  }
+
+  #send(event: RunEvent): Promise<Applied> {
+    const { committer, gone } = this.#crew
+    return outlasting(
+      () => gone,
+      () => committer.submit(event, gone),
+    )
+  }
+
+  async #record(given: Outcome, notes: Notes, offer: RunEvent['offer']): Promise<Applied> {
+    const settled = this.#tx ? await this.#endTransaction(this.#tx, given, notes, offer) : given
+    if ('result' in settled) return settled
+    const event = this.#event({ ...notes, outcome: settled }, offer)
+    const { tree, step } = this.claim
+    if (step.parentSeq === null && !this.#journal.hasFlushed) event.known = tree
+    try {
+      return await this.#send(event)
+    } catch (error) {
+      if (isOutage(error) || settled.kind !== 'succeeded' || this.#crew.gone.aborted) throw error
+      return this.#send(
+        this.#event({
+          outcome: failure('INVALID_RESULT', `The result could not be stored: ${readableText(error)}`, false),
+        }),
+      )
+    }
+  }
+
+  /** Gives the commit's result, or else the outcome to record now that the handler's writes are gone. */
+  async #endTransaction(
+    tx: StepTransaction,
+    outcome: Outcome,
+    notes: Notes,
+    offer: RunEvent['offer'],
+  ): Promise<Applied | Outcome> {
+    try {
+      if (outcome.kind === 'succeeded') return await tx.commit(this.#event({ ...notes, outcome }, offer))
+      const loss = this.#isRunning ? undefined : await tx.loss()
+      return loss ? { kind: loss } : outcome
+    } catch (error) {
+      if (error instanceof StepFailure) return failure(error.code, error.message, false)
+      // If only the commit's reply was lost, the step has ended, and the run refuses to take it back.
+      const loss = (await tx.loss()) ?? (isContention(error) ? 'released' : undefined)
+      return loss
+        ? { kind: loss }
+        : failure('HANDLER_FAILED', `The step's transaction could not commit: ${readableText(error)}`, true)
+    } finally {
+      await tx.rollBack(this.#isRunning)
+    }
+  }
+}

@@ -1,0 +1,211 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+import { Batcher, fulfilled, rejected } from '../base/batcher.js'
+import { MillraceError } from '../base/errors.js'
+import type { WorkflowSpec } from '../base/workflows.js'
+import { allSteps } from '../definition/walk.js'
+import type { TaskRequest } from '../flow/changes.js'
+import type { Flow } from '../flow/needs.js'
+import { readSurroundings } from '../flow/scope.js'
+import type { Holder } from '../flow/state.js'
+import type { Tree } from '../flow/tree.js'
+import { publish } from '../runs/publish.js'
+import type { Runtime } from '../runs/runtime.js'
+import { transition, writeLocked } from '../runs/transitions.js'
+import type { Db } from '../store/db.js'
+import { isContention } from '../store/faults.js'
+import { dropMessagesToMissing } from '../store/messages.js'
+import type { Claim, Placer } from '../store/tasks.js'
+import { type Commit, write } from '../store/write.js'
+
+/** Something that a worker wants applied to a run. */
+export interface RunEvent {
+  runId: string
+  apply(tree: Tree): Flow<unknown>
+  /** The step that it concerns. What the steps of a batch will need is read in one go. */
+  path?: string
+  /** The run as this worker last saw it, when nothing else is likely to have changed it. It is used up by the try. */
+  known?: Tree
+  /** Lets the same commit claim one of the steps that follow. */
+  offer?: { holder: Holder; accepts(request: TaskRequest): boolean }
+  bytes?: number
+}
+
+export interface Applied {
+  result: unknown
+  /** The step that was claimed under the event's offer. */
+  next?: Claim
+}
+
+/** The run was locked, or had moved on. */
+const BUSY = Symbol('busy')
+type Tried = Applied | typeof BUSY
+
+const MAX_WEIGHT = 256
+const BYTES_PER_WEIGHT = 32_768
+const SLOWEST_RETRY_MS = 50
+
+const contextUse = new WeakMap<WorkflowSpec, boolean>()
+
+/** Whether the steps inside containers are likely to evaluate expressions. It only decides what is read ahead. */
+function usesContext(spec: WorkflowSpec): boolean {
+  let uses = contextUse.get(spec)
+  if (uses === undefined) {
+    const top = new Set(spec.steps)
+    uses = [...allSteps(spec)].some(
+      (step) =>
+        !top.has(step) &&
+        (step.type !== 'action' || (step.when ?? step.input ?? step.cache ?? step.fallback) !== undefined),
+    )
+    contextUse.set(spec, uses)
+  }
+  return uses
+}
+
+/** Gives each of a run's new tasks to the first of its events that offers to take it. */
+export function offering(place: Placer | undefined, eventsOf: (tree: Tree) => RunEvent[]): Placer {
+  const used = new Set<RunEvent>()
+  return (tree, request) => {
+    const event = eventsOf(tree).find(
+      (candidate) => !used.has(candidate) && candidate.offer?.accepts(request),
+    )
+    if (!event?.offer) return place?.(tree, request) ?? 'backlog'
+    used.add(event)
+    return event.offer.holder
+  }
+}
+
+export function claimUnder({ offer }: RunEvent, commit: Commit | undefined): Claim | undefined {
+  const task = offer && commit?.tasks.find(({ placement }) => placement === offer.holder)
+  return task && commit && { ...task, holder: offer.holder, tree: commit.tree }
+}
+
+/**
+ * Commits a worker's events in batches. A step that is alone in its run commits in one statement,
+ * against the revision that its claim read. Any other event locks its run first. Neither way waits for
+ * a locked run: that event goes into a later batch, and the rest of its own go ahead.
+ */
+export class Committer {
+  readonly #runtime: Runtime
+  readonly #db: Db
+  readonly #unlocked: Batcher<RunEvent, Tried>
+  readonly #reports: Batcher<RunEvent, Tried>
+  /** Timers can fall due in their thousands, so they have batches of their own. */
+  readonly #deliveries: Batcher<RunEvent, Tried>
+
+  constructor(runtime: Runtime, db: Db) {
+    this.#runtime = runtime
+    this.#db = db
+    const batcher = (
+      lanes: number,
+      run: (events: RunEvent[]) => Promise<PromiseSettledResult<Tried>[]>,
+    ): Batcher<RunEvent, Tried> =>
+      new Batcher({
+        lanes,
+        run,
+        maxWeight: MAX_WEIGHT,
+        weigh: ({ bytes = 0 }) => 1 + bytes / BYTES_PER_WEIGHT,
+        isShared: (error) => error instanceof MillraceError,
+      })
+    this.#unlocked = batcher(2, (events) => this.#commitUnlocked(events))
+    this.#reports = batcher(1, (events) => this.#commitLocked(events))
+    this.#deliveries = batcher(1, (events) => this.#commitLocked(events))
+  }
+
+  /** An event for a run that no longer exists has the result `undefined`. */
+  async submit(event: RunEvent, gone: AbortSignal): Promise<Applied> {
+    const locked = event.path === undefined ? this.#deliveries : this.#reports
+    let batcher = event.known ? this.#unlocked : locked
+    for (let pauseMs = 0; ; pauseMs = Math.min(pauseMs * 1.5 + 1, SLOWEST_RETRY_MS)) {
+      const tried = await batcher.submit(event).catch((error): Tried => {
+        if (isContention(error)) return BUSY
+        throw error
+      })
+      if (tried !== BUSY) return tried
+      gone.throwIfAborted()
+      if (batcher === locked) await sleep(pauseMs * (0.5 + Math.random()))
+      batcher = locked
+    }
+  }
+
+  async #commitUnlocked(events: RunEvent[]): Promise<PromiseSettledResult<Tried>[]> {
+    const byRun = new Map<string, { event: RunEvent; tree: Tree }>()
+    for (const event of events) {
+      if (event.known && !byRun.has(event.runId)) byRun.set(event.runId, { event, tree: event.known })
+      event.known = undefined
+    }
+    const jobs = [...byRun.values()].map(({ event, tree }) => ({
+      event,
+      tree,
+      flow: transition(this.#runtime, tree, event.apply(tree)),
+    }))
+    const results = await this.#runtime.reader.drive(this.#db, jobs)
+    const applied = jobs.filter(({ tree }, n) => results[n]?.status === 'fulfilled' && !tree.changes.isEmpty)
+    const place = offering(this.#runtime.worker?.placer(), ({ run }) => {
+      const event = byRun.get(run.id)?.event
+      return event ? [event] : []
+    })
+    const { commits = [] } =
+      applied.length > 0 ? await write(this.#db, { advanced: applied.map(({ tree }) => tree), place }) : {}
+    publish(this.#runtime, this.#db, commits)
+    const byTree = new Map(commits.map((commit) => [commit.tree, commit]))
+    const done = new Map<RunEvent, Applied>()
+    for (const [n, { event, tree }] of jobs.entries()) {
+      const result = results[n]
+      if (result?.status === 'fulfilled' && byTree.has(tree))
+        done.set(event, { result: result.value, next: claimUnder(event, byTree.get(tree)) })
+    }
+    return events.map((event) => fulfilled(done.get(event) ?? BUSY))
+  }
+
+  async #commitLocked(events: RunEvent[]): Promise<PromiseSettledResult<Tried>[]> {
+    const { reader } = this.#runtime
+    const byRun = new Map<string, RunEvent[]>()
+    for (const event of events) byRun.set(event.runId, [...(byRun.get(event.runId) ?? []), event])
+    const eventsOf = ({ run }: Tree): RunEvent[] => byRun.get(run.id) ?? []
+
+    const { trees, results, commits, missing } = await this.#db.transaction(async (tx) => {
+      const locked = await reader.load(tx, [...byRun.keys()], 'skip')
+      const absent = [...byRun.keys()].filter((id) => !locked.has(id))
+      const trees = [...locked.values()]
+      const results = await reader.drive(
+        tx,
+        trees.map((tree) => ({ tree, flow: this.#applyAll(tree, eventsOf(tree)) })),
+      )
+      const applied = trees.filter((_, n) => results[n]?.status === 'fulfilled')
+      const commits = await writeLocked(tx, applied, offering(this.#runtime.worker?.placer(), eventsOf))
+      return {
+        trees,
+        results,
+        commits,
+        missing: absent.length > 0 ? await dropMessagesToMissing(tx, absent) : [],
+      }
+    })
+    publish(this.#runtime, this.#db, commits)
+
+    const byTree = new Map(commits.map((commit) => [commit.tree, commit]))
+    const outcomes = new Map<RunEvent, PromiseSettledResult<Tried>>()
+    for (const id of missing)
+      for (const event of byRun.get(id) ?? []) outcomes.set(event, fulfilled({ result: undefined }))
+    for (const [n, tree] of trees.entries()) {
+      const result = results[n]
+      for (const [position, event] of eventsOf(tree).entries()) {
+        if (result?.status !== 'fulfilled') outcomes.set(event, rejected(result?.reason))
+        else
+          outcomes.set(
+            event,
+            fulfilled({ result: result.value[position], next: claimUnder(event, byTree.get(tree)) }),
+          )
+      }
+    }
+    return events.map((event) => outcomes.get(event) ?? fulfilled(BUSY))
+  }
+
+  *#applyAll(tree: Tree, events: RunEvent[]): Flow<unknown[]> {
+    const paths = events.flatMap(({ path }) => path ?? [])
+    if (paths.length > 1 && usesContext(tree.version.spec)) yield* readSurroundings(tree, paths)
+    else yield* tree.read(paths)
+    const results: unknown[] = []
+    for (const event of events) results.push(yield* transition(this.#runtime, tree, event.apply(tree)))
+    return results
+  }
+}

@@ -1,0 +1,54 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+import type { Pool } from 'pg'
+import type { Middleware } from '../base/handlers.js'
+import type { Runtime } from '../runs/runtime.js'
+import type { Emitter } from '../signals/emitter.js'
+import type { Db } from '../store/db.js'
+import { isOutage } from '../store/faults.js'
+import type { Committer } from './committer.js'
+import type { Registry } from './registry.js'
+
+/** The engine's options that only a worker uses. */
+export interface WorkerSettings {
+  concurrency: number
+  stepsPerJob: number
+  leaseMs: number
+  missingHandlerGraceMs: number
+  services: unknown
+  middleware: Middleware[]
+}
+
+/** What the parts of one worker share, from a `start()` to its `stop()`. */
+export interface Crew {
+  readonly id: string
+  readonly runtime: Runtime
+  readonly settings: WorkerSettings
+  readonly registry: Registry
+  /** On the worker's own pool, so that nothing which handlers do to the application's can hold it up. */
+  readonly db: Db
+  /** Gives each transactional handler its `ctx.tx`. */
+  readonly txPool: Pool
+  readonly emitter: Emitter
+  readonly committer: Committer
+  /** Fires when `stop()` has given up on what is left. */
+  readonly gone: AbortSignal
+  complain(error: unknown): void
+}
+
+const FIRST_RETRY_MS = 25
+const SLOWEST_RETRY_MS = 500
+
+/** Tries `work` until the database is back, or until `signal` fires. It must be safe to repeat. */
+export async function outlasting<Result>(
+  signal: () => AbortSignal,
+  work: () => Promise<Result>,
+): Promise<Result> {
+  for (let pauseMs = FIRST_RETRY_MS; ; pauseMs = Math.min(pauseMs * 2, SLOWEST_RETRY_MS)) {
+    try {
+      return await work()
+    } catch (error) {
+      if (!isOutage(error) || signal().aborted) throw error
+      await sleep(pauseMs)
+    }
+  }
+}

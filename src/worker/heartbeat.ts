@@ -1,0 +1,118 @@
+import type { Pool } from 'pg'
+import { Bell } from '../base/timing.js'
+import { type Hint, parseHint } from '../queue/notifier.js'
+import { Connection } from '../store/connection.js'
+import { Db } from '../store/db.js'
+import { channelOf, type Pulse, pulse, registerWorker, type WorkerProfile } from '../store/workers.js'
+import type { Crew } from './crew.js'
+
+const BEAT_MS = 250
+/** However often it is hurried, it beats no faster than this. */
+const FASTEST_BEAT_MS = 20
+/** A job that nobody has claimed for this long is taken to be lost. */
+export const OVERDUE_MS = 2000
+
+export interface HeartbeatListener {
+  /** Called before each pulse. What it returns is called with the result. */
+  beforePulse(): (found: Pulse) => void
+  onLease(isHeld: boolean): void
+  onHint(hint: Hint): void
+}
+
+/** Renews the worker's lease and listens for hints, on a connection that nothing else uses. */
+export class Heartbeat {
+  readonly #crew: Crew
+  readonly #pool: Pool
+  readonly #profile: () => WorkerProfile
+  readonly #listener: HeartbeatListener
+  readonly #bell = new Bell()
+  #connection: Connection | undefined
+  #beating: Promise<void> | undefined
+  #isStopped = false
+  #registeredHandlers = -1
+  #steadySince = 0
+  #lastBeatAt = Number.NEGATIVE_INFINITY
+
+  constructor(crew: Crew, pool: Pool, profile: () => WorkerProfile, listener: HeartbeatListener) {
+    this.#crew = crew
+    this.#pool = pool
+    this.#profile = profile
+    this.#listener = listener
+  }
+
+  /** Rejects if the first beat fails. */
+  async start(): Promise<void> {
+    await this.#beat()
+    this.#beating = this.#keepBeating()
+  }
+
+  hurry(): void {
+    this.#bell.ring()
+  }
+
+  async stop(): Promise<void> {
+    this.#isStopped = true
+    this.#bell.ring()
+    this.#connection?.release(true)
+    await this.#beating
+    this.#connection?.release(true)
+  }
+
+  async #keepBeating(): Promise<void> {
+    const rest = new Bell()
+    while (!this.#isStopped) {
+      await rest.sleep(FASTEST_BEAT_MS)
+      await this.#bell.sleep(BEAT_MS - FASTEST_BEAT_MS)
+      if (this.#isStopped) return
+      try {
+        await this.#beat()
+      } catch (error) {
+        this.#connection?.release(true)
+        this.#connection = undefined
+        this.#lastBeatAt = Number.NEGATIVE_INFINITY
+        this.#listener.onLease(false)
+        if (!this.#isStopped) this.#crew.complain(error)
+      }
+    }
+  }
+
+  async #connect(): Promise<Connection> {
+    const { db, settings } = this.#crew
+    const silenceMs = Math.min(Math.max(settings.leaseMs / 3, 1500), 5000)
+    const connection = await Connection.open(this.#pool, { silenceMs, own: true })
+    this.#connection = connection
+    if (!connection.isDirect) return connection
+    connection.client.on('notification', ({ payload }) => {
+      const hint = parseHint(payload)
+      if (hint) this.#listener.onHint(hint)
+    })
+    await connection.run({ text: `listen "${channelOf(db)}"` })
+    return connection
+  }
+
+  async #beat(): Promise<void> {
+    const db = Db.onConnection(this.#crew.db.installation, this.#connection ?? (await this.#connect()))
+    const worker = this.#profile()
+    if (worker.handlers.length !== this.#registeredHandlers) await registerWorker(db, worker)
+    this.#registeredHandlers = worker.handlers.length
+    // After a break, other workers may have been cut off too. They get a whole lease in which to renew theirs.
+    const askedAt = performance.now()
+    const isBreak = (at: number): boolean => at - this.#lastBeatAt > Math.max(worker.leaseMs * 0.75, 1000)
+    const onPulse = this.#listener.beforePulse()
+    const found = await pulse(db, {
+      worker,
+      steadyMs: isBreak(askedAt) ? 0 : askedAt - this.#steadySince,
+      overdueMs: OVERDUE_MS,
+    })
+    const answeredAt = performance.now()
+    if (isBreak(answeredAt)) {
+      this.#steadySince = answeredAt
+      found.expired = []
+    }
+    this.#lastBeatAt = answeredAt
+    if (!found.registered) await registerWorker(db, worker)
+    if (this.#isStopped) return
+    this.#listener.onLease(true)
+    onPulse(found)
+  }
+}

@@ -1,0 +1,68 @@
+import { z } from 'zod'
+import { duration, name, options, parseArgument } from '../definition/arguments.js'
+import { warnOfMismatch } from '../runs/mismatch.js'
+import type { Runtime } from '../runs/runtime.js'
+import type { WorkerSettings } from './crew.js'
+import type { Registry } from './registry.js'
+import type { Worker } from './worker.js'
+
+const startOptions = options({
+  queues: z
+    .array(name, 'must be a list of queue names.')
+    .min(1, 'is empty. Leave it out to take all queues.')
+    .optional(),
+})
+const stopOptions = options({ timeoutMs: duration().default(30_000) })
+
+/** Starts and stops this process's worker. Calls take effect in the order in which they were made. */
+export class Lifecycle {
+  readonly #runtime: Runtime
+  readonly #settings: WorkerSettings
+  readonly #registry: Registry
+  #worker: Worker | undefined
+  #last: Promise<unknown> = Promise.resolve()
+
+  constructor(runtime: Runtime, settings: WorkerSettings, registry: Registry) {
+    this.#runtime = runtime
+    this.#settings = settings
+    this.#registry = registry
+  }
+
+  /** Also makes BullMQ's schema where it will be needed, since the role that migrates may be the only one allowed to. */
+  async migrate(): Promise<void> {
+    const { database, address, logger } = this.#runtime
+    await database.migrate()
+    if (address.redis !== undefined) return
+    const { preparePostgresBackend } = await import('../queue/backends.js')
+    await preparePostgresBackend(database.pool).catch((error) =>
+      logger.warn(`Workers will not start. ${error.message}`),
+    )
+  }
+
+  async start(given: unknown): Promise<void> {
+    const { queues } = parseArgument(startOptions, given ?? {})
+    await this.#inTurn(async () => {
+      if (this.#worker) return
+      // A process that only emits and reads never loads BullMQ.
+      const { Worker } = await import('./worker.js')
+      this.#worker = await Worker.start(this.#runtime, this.#settings, this.#registry, queues)
+      await warnOfMismatch(this.#runtime, await this.#runtime.database.open())
+    })
+  }
+
+  async stop(given: unknown): Promise<void> {
+    const { timeoutMs } = parseArgument(stopOptions, given ?? {})
+    this.#worker?.takeNoMore()
+    await this.#inTurn(async () => {
+      await this.#worker?.stop(timeoutMs)
+      this.#worker = undefined
+      await this.#runtime.database.close()
+    })
+  }
+
+  #inTurn(work: () => Promise<void>): Promise<void> {
+    const turn = this.#last.then(work)
+    this.#last = turn.catch(() => {})
+    return turn
+  }
+}

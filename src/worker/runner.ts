@@ -1,0 +1,170 @@
+import { Batcher, fulfilled } from '../base/batcher.js'
+import { MillraceError } from '../base/errors.js'
+import type { TaskRequest } from '../flow/changes.js'
+import { readSurroundings, type Surroundings, surroundings } from '../flow/scope.js'
+import type { Tree } from '../flow/tree.js'
+import type { Admitter } from '../queue/admitter.js'
+import type { JobQueue } from '../queue/job-queue.js'
+import { type PassRequest, pass } from '../queue/pass.js'
+import { heldLane } from '../store/gates.js'
+import { type Claim, claim, type Notice } from '../store/tasks.js'
+import { Attempt, type Berth } from './attempt.js'
+import { type Crew, outlasting } from './crew.js'
+import type { Slots } from './slots.js'
+
+const MOST_AT_ONCE = 256
+const STOPPING = 'The worker is stopping.'
+
+/** Fills the worker's slots: takes jobs, claims their steps, and runs an attempt for each. */
+export class Runner {
+  /** By fence. */
+  readonly attempts = new Map<number, Attempt>()
+  readonly #crew: Crew
+  readonly #slots: Slots
+  readonly #jobs: JobQueue
+  readonly #admitter: Admitter
+  readonly #passing: Batcher<PassRequest, number | undefined>
+  readonly #preparing: Batcher<Claim, Surroundings>
+  #isTaking = false
+  #isScheduled = false
+  /** A worker whose lease may have run out takes nothing, since others would take it back at once. */
+  hasLease = false
+
+  constructor(crew: Crew, slots: Slots, jobs: JobQueue, admitter: Admitter) {
+    this.#crew = crew
+    this.#slots = slots
+    this.#jobs = jobs
+    this.#admitter = admitter
+    const plan = { maxWeight: MOST_AT_ONCE, isShared: (error: unknown) => error instanceof MillraceError }
+    this.#passing = new Batcher({
+      ...plan,
+      lanes: 1,
+      run: async (requests) => (await pass(crew.db, requests)).map(fulfilled),
+    })
+    this.#preparing = new Batcher({ ...plan, lanes: 2, run: (claims) => this.#prepare(claims) })
+  }
+
+  /** Called whenever a slot may be free, or a job may be there. */
+  poke(): void {
+    if (this.#isScheduled) return
+    this.#isScheduled = true
+    setImmediate(() => {
+      this.#isScheduled = false
+      this.#admitter.poke()
+      if (this.#isTaking || !this.hasLease || this.#slots.free <= 0) return
+      if (this.#jobs.mayHaveJobs) void this.#take()
+      else void this.#jobs.listen()
+    })
+  }
+
+  async #take(): Promise<void> {
+    this.#isTaking = true
+    const notices = await this.#jobs.take(Math.min(this.#slots.free, MOST_AT_ONCE))
+    this.#isTaking = false
+    if (notices.length > 0 && !this.#slots.isClosed)
+      void this.#claim([...new Map(notices.map((notice) => [notice.id, notice])).values()])
+    this.poke()
+  }
+
+  async #claim(notices: Notice[]): Promise<void> {
+    const { id: workerId, db, runtime, registry, gone, complain } = this.#crew
+    const firstFence = this.#slots.take(notices.length)
+    const ids = notices.map(({ id }) => id)
+    const reserve = notices
+      .filter(({ handler }) => registry.handlers.get(handler)?.isGated ?? true)
+      .map(({ id }) => id)
+    const claims = await outlasting(
+      () => gone,
+      () => claim(db, runtime.reader, { workerId, firstFence, ids, reserve }),
+    ).catch((error) => {
+      complain(error)
+      return []
+    })
+    const claimed = new Set(claims.map(({ holder }) => holder.fence))
+    for (let fence = firstFence; fence < firstFence + ids.length; fence++)
+      if (!claimed.has(fence)) this.#slots.close(fence)
+    for (const held of claims) void this.#run(held, 1)
+  }
+
+  /** Reads what the handlers will be shown, with one query for all that need one. */
+  async #prepare(claims: Claim[]): Promise<PromiseSettledResult<Surroundings>[]> {
+    const { db, runtime } = this.#crew
+    const paths = new Map<Tree, string[]>()
+    for (const { tree, step } of claims) paths.set(tree, [...(paths.get(tree) ?? []), step.path])
+    await runtime.reader.drive(
+      db,
+      [...paths].map(([tree, own]) => ({ tree, flow: readSurroundings(tree, own) })),
+    )
+    return runtime.reader.drive(
+      db,
+      claims.map(({ tree, step }) => ({ tree, flow: surroundings(tree, step.path) })),
+    )
+  }
+
+  /** `turn` counts the steps that have been run for one job. */
+  async #run(held: Claim, turn: number): Promise<void> {
+    const { id: workerId, settings, gone, complain } = this.#crew
+    const { fence } = held.holder
+    let offered: number | undefined
+    let next: Claim | undefined
+    const berth: Berth = {
+      solitude: () =>
+        this.#slots
+          .solitude(fence)
+          .then(() => (this.#slots.isClosed ? attempt.handBack(STOPPING) : undefined)),
+      pass: (request) =>
+        outlasting(
+          () => gone,
+          () => this.#passing.submit(request),
+        ).finally(() => this.#armGates(attempt)),
+      finished: (tookMs) => {
+        this.#slots.noteDuration(tookMs)
+        if (turn >= settings.stepsPerJob || !this.#slots.takesMore) return void this.#slots.finish(fence)
+        offered = this.#slots.offer()
+        return { holder: { workerId, fence: offered }, accepts: (request) => this.#canGoOn(request) }
+      },
+    }
+    const attempt = new Attempt(this.#crew, held, berth)
+    this.attempts.set(fence, attempt)
+    try {
+      const seen =
+        alreadyRead(held) ??
+        (await outlasting(
+          () => gone,
+          () => this.#preparing.submit(held),
+        ))
+      if (this.#slots.isClosed) attempt.handBack(STOPPING)
+      next = await attempt.run(seen)
+    } catch (error) {
+      complain(error)
+    }
+    this.attempts.delete(fence)
+    this.#armGates(attempt)
+    if (!next) this.#admitter.noteEnded()
+    if (next) {
+      this.#slots.handOn(fence, next.holder.fence)
+      void this.#run(next, turn + 1)
+      return
+    }
+    if (offered !== undefined) this.#slots.close(offered)
+    this.#slots.close(fence)
+  }
+
+  #canGoOn({ queue, handler, alone }: TaskRequest): boolean {
+    const known = this.#crew.registry.handlers.get(handler)
+    return (
+      known !== undefined && !known.isGated && !alone && this.#admitter.serves(queue) && this.#slots.takesMore
+    )
+  }
+
+  #armGates({ claim: held, gates }: Attempt): void {
+    for (const { key } of gates) this.#admitter.noteHeld(heldLane(held, key))
+  }
+}
+
+/** The surroundings of a top-level step, when its claim has brought all that they need. */
+function alreadyRead({ tree, step }: Claim): Surroundings | undefined {
+  if (step.parentSeq !== null) return undefined
+  const first = surroundings(tree, step.path).next()
+  return first.done ? first.value : undefined
+}

@@ -1,0 +1,119 @@
+import { deferred } from '../base/timing.js'
+import type { Demand } from '../queue/admitter.js'
+
+/** Handlers quicker than this would leave their slots idle for longer than they use them, unless jobs wait ready. */
+const QUICK_MS = 3
+/** Jobs are kept waiting only while handlers are seen to end. */
+const FLOWING_MS = 50
+
+/**
+ * Counts what a worker holds. A slot is taken from the claim until the handler is over, and the claim's
+ * fence stays open until its outcome is committed.
+ */
+export class Slots implements Demand {
+  readonly #concurrency: number
+  readonly #onChange: () => void
+  readonly #taken = new Set<number>()
+  /** Claims whose handlers are over, and whose outcomes are being committed. */
+  readonly #finished = new Set<number>()
+  /** Claims that are waiting to run alone, or are doing so. */
+  readonly #loners = new Map<number, () => void>()
+  /** Fences that a commit in flight may turn into claims. */
+  readonly #offered = new Set<number>()
+  #nextFence = 1
+  #meanMs = Number.POSITIVE_INFINITY
+  #lastEndAt = 0
+  #idle = deferred()
+  isClosed = false
+
+  constructor(concurrency: number, onChange: () => void) {
+    this.#concurrency = concurrency
+    this.#onChange = onChange
+  }
+
+  /** Outcomes that wait for the database count too once there are many, so that they cannot pile up. */
+  get free(): number {
+    if (!this.takesMore) return 0
+    return Math.min(this.#concurrency, this.#concurrency * 3 - this.#finished.size) - this.#taken.size
+  }
+
+  get takesMore(): boolean {
+    return !this.isClosed && this.#loners.size === 0
+  }
+
+  get nextFence(): number {
+    return this.#nextFence
+  }
+
+  wanted(): number {
+    const isQuick = this.#meanMs < QUICK_MS && performance.now() - this.#lastEndAt < FLOWING_MS
+    return Math.max(this.free, 0) + (isQuick && this.takesMore ? this.#concurrency : 0)
+  }
+
+  finishedFences(): number[] {
+    return [...this.#finished]
+  }
+
+  openFences(): Set<number> {
+    return new Set([...this.#taken, ...this.#finished, ...this.#offered])
+  }
+
+  /** Takes `count` slots, and returns the first of their fences. */
+  take(count: number): number {
+    const first = this.#nextFence
+    while (this.#nextFence < first + count) this.#taken.add(this.#nextFence++)
+    return first
+  }
+
+  /** A fence for the step that may follow in the same slot. */
+  offer(): number {
+    this.#offered.add(this.#nextFence)
+    return this.#nextFence++
+  }
+
+  /** Hands a slot on from a claim that has ended to the one that was offered. */
+  handOn(fence: number, offered: number): void {
+    this.#offered.delete(offered)
+    this.#taken.add(offered)
+    this.close(fence)
+  }
+
+  noteDuration(tookMs: number): void {
+    const sample = Math.min(tookMs, 100)
+    this.#meanMs = Number.isFinite(this.#meanMs) ? this.#meanMs + (sample - this.#meanMs) / 16 : sample
+    this.#lastEndAt = performance.now()
+  }
+
+  finish(fence: number): void {
+    if (this.#taken.delete(fence)) this.#finished.add(fence)
+    this.#onChange()
+  }
+
+  close(fence: number): void {
+    for (const fences of [this.#taken, this.#finished, this.#offered, this.#loners]) fences.delete(fence)
+    this.#releaseLoner()
+    if (this.#taken.size + this.#finished.size === 0) this.#idle.resolve()
+    this.#onChange()
+  }
+
+  /** Loners go one at a time, once every other claim has been committed. */
+  solitude(fence: number): Promise<void> {
+    return new Promise((resolve) => {
+      this.#loners.set(fence, resolve)
+      this.#releaseLoner()
+    })
+  }
+
+  /** Resolves when nothing is held. */
+  idle(): Promise<void> {
+    for (const release of this.#loners.values()) release()
+    this.#idle = deferred()
+    if (this.#taken.size + this.#finished.size === 0) this.#idle.resolve()
+    return this.#idle.promise
+  }
+
+  #releaseLoner(): void {
+    if (this.#loners.size === 0 || this.#taken.size + this.#finished.size > this.#loners.size) return
+    this.#loners.values().next().value?.()
+  }
+}

@@ -1,0 +1,113 @@
+import type { PoolClient } from 'pg'
+import { StepFailure } from '../base/errors.js'
+import { publish } from '../runs/publish.js'
+import { transition, writeLocked } from '../runs/transitions.js'
+import { Connection, PLANNER_SETTINGS } from '../store/connection.js'
+import { Db } from '../store/db.js'
+import { sqlState } from '../store/faults.js'
+import { type Applied, claimUnder, offering, type RunEvent } from './committer.js'
+import type { Crew } from './crew.js'
+
+const SILENCE_MS = 12_000
+const IDLE_TIMEOUT = '25P03'
+
+/** The transaction of a `transactional` action. The handler's writes and the step's success commit in it together. */
+export class StepTransaction {
+  readonly #crew: Crew
+  readonly #connection: Connection
+  readonly #keepAlive: NodeJS.Timeout
+  #pinging: Promise<unknown> | undefined
+  #isOver = false
+
+  private constructor(crew: Crew, connection: Connection) {
+    this.#crew = crew
+    this.#connection = connection
+    // The server ends a transaction that idles for a lease. A frozen process sends no pings, and a live one does.
+    this.#keepAlive = setInterval(() => {
+      if ((connection.client as { readyForQuery?: boolean }).readyForQuery === false) return
+      this.#pinging = connection.run({ text: '' }).catch(() => {})
+    }, crew.settings.leaseMs / 4)
+  }
+
+  static async begin(crew: Crew): Promise<StepTransaction> {
+    const connection = await Connection.open(crew.txPool, { silenceMs: SILENCE_MS, own: false })
+    try {
+      const idleMs = crew.db.installation.idleTransactionMs
+      await connection.run({
+        text: `begin isolation level read committed; set local idle_in_transaction_session_timeout = ${idleMs}`,
+      })
+    } catch (error) {
+      connection.release(true)
+      throw error
+    }
+    return new StepTransaction(crew, connection)
+  }
+
+  /** The handler's view of the client, which it cannot release and which refuses it once the attempt is over. */
+  get client(): PoolClient {
+    const { client } = this.#connection
+    const query = (...args: unknown[]): unknown =>
+      this.#isOver
+        ? Promise.reject(new Error('ctx.tx was used after its attempt had ended.'))
+        : Reflect.apply(client.query, client, args)
+    const overrides: Record<PropertyKey, unknown> = { query, release: () => {} }
+    return new Proxy(client, {
+      get: (target, key) => (Object.hasOwn(overrides, key) ? overrides[key] : Reflect.get(target, key)),
+    })
+  }
+
+  /** Why the transaction was lost, if it was: the process did not keep it alive, or the connection broke. */
+  async loss(): Promise<'lost' | 'released' | undefined> {
+    await this.#end()
+    if (!this.#connection.fault) await this.#connection.run({ text: '' }).catch(() => {})
+    const { fault } = this.#connection
+    return fault && (sqlState(fault) === IDLE_TIMEOUT ? 'lost' : 'released')
+  }
+
+  /** Commits only if the step's success is recorded. If the run refuses its result, this throws the `StepFailure`. */
+  async commit(event: RunEvent): Promise<Applied> {
+    const { runtime, db } = this.#crew
+    await this.#end()
+    // Deferred constraints are checked now, so that the step fails for them and is not taken to have lost its commit.
+    await this.#connection.run({
+      text: `set constraints all immediate; ${PLANNER_SETTINGS.map((setting) => `set local ${setting}`).join('; ')}`,
+    })
+    const tx = Db.onConnection(db.installation, this.#connection)
+    const tree = (await runtime.reader.load(tx, [event.runId], 'wait')).get(event.runId)
+    if (!tree) return { result: undefined }
+    const [result] = await runtime.reader.driveAll(tx, [
+      { tree, flow: transition(runtime, tree, event.apply(tree)) },
+    ])
+    if (!result) return { result }
+    const { error, memory } = tree.step(event.path ?? '')
+    if (error && !memory.steps) throw new StepFailure(error.code, error.message)
+    const commits = await writeLocked(
+      tx,
+      [tree],
+      offering(runtime.worker?.placer(), (other) => (other === tree ? [event] : [])),
+    )
+    await this.#connection.run({ text: 'commit' })
+    this.#connection.release()
+    publish(runtime, db, commits)
+    return { result, next: claimUnder(event, commits[0]) }
+  }
+
+  /** Does nothing after a commit. A handler that is still running has its connection closed under it. */
+  async rollBack(handlerIsRunning: boolean): Promise<void> {
+    const ending = this.#end()
+    if (!handlerIsRunning)
+      await ending
+        .then(() => this.#connection.run({ text: 'rollback' }))
+        .then(
+          () => this.#connection.release(),
+          () => {},
+        )
+    this.#connection.release(true)
+  }
+
+  async #end(): Promise<void> {
+    this.#isOver = true
+    clearInterval(this.#keepAlive)
+    await this.#pinging
+  }
+}

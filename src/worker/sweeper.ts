@@ -1,0 +1,141 @@
+import { Chore, endsWithin } from '../base/timing.js'
+import { deliverDue } from '../flow/control.js'
+import { abandon, report } from '../flow/outcomes.js'
+import type { Holder } from '../flow/state.js'
+import type { JobQueue } from '../queue/job-queue.js'
+import { settleTickets } from '../runs/tickets.js'
+import { fireTicks } from '../signals/cron.js'
+import { route } from '../signals/routing.js'
+import { findUnhandled } from '../store/lanes.js'
+import { takeDueRuns } from '../store/messages.js'
+import { splitTaskId } from '../store/task-ids.js'
+import { withdrawUnclaimed } from '../store/tasks.js'
+import { dueTicketGroups } from '../store/tickets.js'
+import { tidy, vacuumWork } from '../store/upkeep.js'
+import type { Pulse } from '../store/workers.js'
+import type { RunEvent } from './committer.js'
+import type { Crew } from './crew.js'
+import { OVERDUE_MS } from './heartbeat.js'
+import { describeHandler } from './registry.js'
+
+const MESSAGES_PER_ROUND = 200
+const ROUND_MS = 500
+const TIDY_EVERY_MS = 10_000
+const UNHANDLED_EVERY_MS = 1000
+const COMMITS_PER_VACUUM = 20_000
+
+/** Does what has fallen due, and mends what a crash or a lost job has left. Any number of workers can do so at once. */
+export class Sweeper {
+  readonly #crew: Crew
+  readonly #chores: Record<
+    'messages' | 'ticks' | 'routing' | 'tickets' | 'overdue' | 'unhandled' | 'tidying' | 'vacuum',
+    Chore
+  >
+  /** Claims that are being taken back. */
+  readonly #takingBack = new Set<string>()
+  #commits = 0
+
+  constructor(crew: Crew, jobs: JobQueue, transport: string, afterward: () => void) {
+    this.#crew = crew
+    const { runtime, db } = crew
+    const chore = (work: () => Promise<unknown>): Chore => new Chore(work, crew.complain)
+    this.#chores = {
+      messages: chore(() => this.#deliver()),
+      ticks: chore(async () => (await fireTicks(runtime, db)) && afterward()),
+      routing: chore(async () => {
+        const { told, more } = await route(runtime, db)
+        if (told) this.#chores.messages.request()
+        if (more) this.#chores.routing.request()
+      }),
+      tickets: chore(async () => {
+        for (const group of await dueTicketGroups(db))
+          await settleTickets(runtime, db, group, 1).catch(crew.complain)
+      }),
+      overdue: chore(async () => {
+        await withdrawUnclaimed(db, OVERDUE_MS)
+        await jobs.refresh()
+        afterward()
+      }),
+      unhandled: chore(() => this.#failUnhandled()),
+      tidying: chore(async () => {
+        await jobs.refresh()
+        for (const left of await tidy(db))
+          if (left.transport === transport) await jobs.obliterateOther(left.jobQueue)
+      }),
+      vacuum: chore(() => vacuumWork(db).catch(() => {})),
+    }
+  }
+
+  onPulse(found: Pulse): void {
+    const { messages, ticks, tickets, routing, overdue, unhandled, tidying } = this.#chores
+    if (found.nextMessageAt !== null) messages.requestIn(found.nextMessageAt - found.now)
+    if (found.nextTickAt !== null) ticks.requestIn(found.nextTickAt - found.now)
+    if (found.nextTicketAt !== null) tickets.requestIn(found.nextTicketAt - found.now)
+    if (found.unrouted) routing.request()
+    if (found.overdue) overdue.request()
+    if (found.unhandled)
+      unhandled.requestIn(Math.min(UNHANDLED_EVERY_MS, this.#crew.settings.missingHandlerGraceMs / 2 + 100))
+    tidying.requestIn(TIDY_EVERY_MS)
+    for (const { id, workerId, fence } of found.expired) void this.takeBack(id, { workerId, fence }, 'lost')
+  }
+
+  noteCommits(count: number, firstMessageInMs: number, hasTickets: boolean): void {
+    if (Number.isFinite(firstMessageInMs)) this.#chores.messages.requestIn(firstMessageInMs)
+    if (hasTickets) this.#chores.tickets.request()
+    this.#commits += count
+    if (this.#commits < COMMITS_PER_VACUUM) return
+    this.#commits = 0
+    this.#chores.vacuum.request()
+  }
+
+  async takeBack(id: string, holder: Holder, kind: 'lost' | 'released'): Promise<void> {
+    if (this.#takingBack.has(id)) return
+    this.#takingBack.add(id)
+    const { runId, path } = splitTaskId(id)
+    const tookBack = await this.#submit({
+      runId,
+      path,
+      apply: (tree) => report(tree, { path, holder, outcome: { kind } }),
+    })
+    this.#takingBack.delete(id)
+    if (tookBack && kind === 'lost') {
+      this.#crew.runtime.complaints.make(
+        'warn',
+        'A worker went silent, so its steps were taken back.',
+        { workerId: holder.workerId },
+        holder.workerId,
+      )
+    }
+  }
+
+  async stop(): Promise<void> {
+    await Promise.all(Object.values(this.#chores).map((chore) => chore.stop()))
+  }
+
+  /** A failure is only logged. What was due stays due, and a later sweep finds it again. */
+  #submit(event: RunEvent): Promise<unknown> {
+    const { committer, gone, complain } = this.#crew
+    return committer.submit(event, gone).then(({ result }) => result, complain)
+  }
+
+  async #deliver(): Promise<void> {
+    const { runIds, nextAt, now } = await takeDueRuns(this.#crew.db, MESSAGES_PER_ROUND)
+    if (nextAt !== null) this.#chores.messages.requestIn(nextAt - now)
+    if (runIds.length === 0) return
+    // A run that another process has locked must not keep the next round waiting.
+    await endsWithin(Promise.all(runIds.map((runId) => this.#submit({ runId, apply: deliverDue }))), ROUND_MS)
+    this.#chores.messages.request()
+  }
+
+  async #failUnhandled(): Promise<void> {
+    const { db, settings } = this.#crew
+    const graceMs = settings.missingHandlerGraceMs
+    await Promise.all(
+      (await findUnhandled(db, graceMs)).map(({ id, handler }) => {
+        const { runId, path } = splitTaskId(id)
+        const message = `No worker with the ${describeHandler(handler)} came within ${graceMs} ms. Register it on a worker, then retry the run.`
+        return this.#submit({ runId, path, apply: (tree) => abandon(tree, path, message) })
+      }),
+    )
+  }
+}

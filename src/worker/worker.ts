@@ -1,0 +1,246 @@
+import type { Pool } from 'pg'
+import { digest, newId } from '../base/ids.js'
+import { endsWithin } from '../base/timing.js'
+import { describeAddress } from '../queue/address.js'
+import { Admitter } from '../queue/admitter.js'
+import { preparePostgresBackend } from '../queue/backends.js'
+import { JobQueue } from '../queue/job-queue.js'
+import { firstDueIn } from '../runs/publish.js'
+import type { LocalWorker, Runtime } from '../runs/runtime.js'
+import { Emitter } from '../signals/emitter.js'
+import { Db, type Installation } from '../store/db.js'
+import { isOutage } from '../store/faults.js'
+import { closePool, derivePool } from '../store/pools.js'
+import { taskId } from '../store/task-ids.js'
+import type { Notice, Placer } from '../store/tasks.js'
+import { type Pulse, retireWorker, type WorkerProfile } from '../store/workers.js'
+import type { Commit } from '../store/write.js'
+import { Committer } from './committer.js'
+import type { Crew, WorkerSettings } from './crew.js'
+import { Heartbeat } from './heartbeat.js'
+import type { Registry } from './registry.js'
+import { Runner } from './runner.js'
+import { Slots } from './slots.js'
+import { Sweeper } from './sweeper.js'
+
+/** Besides the heartbeat's. */
+const WORK_CONNECTIONS = 4
+const SILENCE_MS = 8000
+const CONNECT_QUEUE_WITHIN_MS = 2000
+/** How long each stage of closing waits for a server. Whatever is left then is mended when the lease runs out. */
+const CLOSE_WITHIN_MS = 2000
+
+/** This process as a worker, from one `start()` to its `stop()`. */
+export class Worker implements LocalWorker {
+  hasPeers = true
+  readonly #crew: Crew
+  readonly #pools: Pool[]
+  readonly #gone = new AbortController()
+  readonly #identity: Omit<WorkerProfile, 'handlers'>
+  readonly #slots: Slots
+  readonly #jobs: JobQueue
+  readonly #admitter: Admitter
+  readonly #runner: Runner
+  readonly #sweeper: Sweeper
+  readonly #heartbeat: Heartbeat
+
+  private constructor(
+    runtime: Runtime,
+    installation: Installation,
+    settings: WorkerSettings,
+    registry: Registry,
+    queues: string[] | undefined,
+  ) {
+    const { concurrency, leaseMs } = settings
+    const {
+      address,
+      complaints,
+      database: { pool },
+    } = runtime
+    const id = newId('wrk')
+    const workPool = derivePool(pool, WORK_CONNECTIONS)
+    const beatPool = derivePool(pool, 1)
+    const txPool = derivePool(pool, Math.min(concurrency, pool.options.max))
+    const db = Db.onPool(installation, workPool, { silenceMs: SILENCE_MS, own: true })
+    const complain = (err: unknown): void => {
+      if (this.#gone.signal.aborted) return
+      if (isOutage(err))
+        complaints.make(
+          'warn',
+          'PostgreSQL is unavailable. No step is lost, and work resumes when it is back.',
+          { reason: (err as Error).message },
+        )
+      else
+        complaints.make(
+          'error',
+          'A worker met an unexpected fault, and will try again.',
+          { err },
+          String(err),
+        )
+    }
+    this.#pools = [workPool, beatPool, txPool]
+    this.#crew = {
+      id,
+      runtime,
+      settings,
+      registry,
+      db,
+      txPool,
+      complain,
+      gone: this.#gone.signal,
+      emitter: new Emitter(runtime, () => db),
+      committer: new Committer(runtime, db),
+    }
+
+    // Workers with the same queues and handlers share a job queue, so a job goes only where it can be run.
+    // The braces are a hash tag, which keeps the queue's keys on one node of a Redis Cluster.
+    const kind = digest(JSON.stringify(queues?.toSorted()), ...[...registry.handlers.keys()].sort())
+      .replace(/\W/g, '')
+      .slice(0, 10)
+    const jobQueue = `{${installation.id}-${kind}}`
+    const transport = describeAddress(address)
+    this.#identity = { id, leaseMs, queues, concurrency, transport, jobQueue }
+
+    const poke = (): void => this.#runner.poke()
+    this.#slots = new Slots(concurrency, poke)
+    this.#jobs = new JobQueue({ name: jobQueue, address, pool, workerId: id, complaints, onActivity: poke })
+    this.#admitter = new Admitter({
+      db,
+      jobs: this.#jobs,
+      workerId: id,
+      queues,
+      demand: this.#slots,
+      onError: complain,
+    })
+    this.#runner = new Runner(this.#crew, this.#slots, this.#jobs, this.#admitter)
+    this.#sweeper = new Sweeper(this.#crew, this.#jobs, transport, () => this.nudge())
+    this.#heartbeat = new Heartbeat(this.#crew, beatPool, () => this.#profile(), {
+      beforePulse: () => this.#beforePulse(),
+      onLease: (isHeld) => {
+        this.#runner.hasLease = isHeld
+        poke()
+      },
+      onHint: ({ from, queues: backlogs, due }) => {
+        if (from === runtime.id) return
+        for (const queue of backlogs) this.#admitter.noteBacklog(queue)
+        if (due) this.nudge()
+      },
+    })
+  }
+
+  /** Resolves even with Redis down: the worker then takes work as soon as it is back. */
+  static async start(
+    runtime: Runtime,
+    settings: WorkerSettings,
+    registry: Registry,
+    queues: string[] | undefined,
+  ): Promise<Worker> {
+    const { installation } = await runtime.database.open()
+    if (runtime.address.redis === undefined) await preparePostgresBackend(runtime.database.pool)
+    const worker = new Worker(runtime, installation, settings, registry, queues)
+    runtime.worker = worker
+    try {
+      await worker.#heartbeat.start()
+    } catch (error) {
+      await worker.stop(0)
+      throw error
+    }
+    await endsWithin(worker.#jobs.tried, CONNECT_QUEUE_WITHIN_MS)
+    return worker
+  }
+
+  placer(): Placer {
+    let placed = 0
+    return (_tree, { queue }) => {
+      if (placed >= this.#admitter.directRoom(queue)) return 'backlog'
+      placed++
+      return 'queue'
+    }
+  }
+
+  committed(commits: Commit[]): void {
+    const notices: Notice[] = []
+    const aborted = new Set<string>()
+    let firstMessageInMs = Number.POSITIVE_INFINITY
+    for (const { tree, changes, tasks } of commits) {
+      for (const task of tasks) {
+        if (task.placement === 'queue') notices.push(task)
+        else if (task.placement === 'backlog') this.#admitter.noteBacklog(task.queue)
+      }
+      for (const [path, change] of changes.tasks)
+        if (change === 'abort') aborted.add(taskId(tree.run.id, path))
+      firstMessageInMs = Math.min(firstMessageInMs, firstDueIn(changes, tree.run.updatedAt as number))
+    }
+    if (notices.length > 0) void this.#jobs.add(notices)
+    if (aborted.size > 0)
+      for (const attempt of this.#runner.attempts.values())
+        if (aborted.has(attempt.claim.id)) attempt.abort(STOPPED)
+    this.#sweeper.noteCommits(
+      commits.length,
+      firstMessageInMs,
+      commits.some(({ changes }) => changes.tickets.length > 0),
+    )
+  }
+
+  nudge(): void {
+    this.#heartbeat.hurry()
+  }
+
+  takeNoMore(): void {
+    this.#slots.isClosed = true
+  }
+
+  async stop(timeoutMs: number): Promise<void> {
+    const { runtime, db } = this.#crew
+    this.takeNoMore()
+    const sweeping = Promise.all([this.#sweeper.stop(), this.#admitter.stop()])
+    const idle = this.#slots.idle()
+    if (!(await endsWithin(idle, timeoutMs))) {
+      for (const attempt of this.#runner.attempts.values())
+        attempt.handBack('The worker stopped, and handed the step back.')
+    }
+    await endsWithin(Promise.all([idle, sweeping]), CLOSE_WITHIN_MS)
+    if (runtime.worker === this) runtime.worker = undefined
+    this.#gone.abort()
+    let isLast = false
+    const retiring = this.#heartbeat.stop().then(async () => {
+      isLast = !(await retireWorker(db, this.#profile()))
+    })
+    await endsWithin(retiring, CLOSE_WITHIN_MS).catch(() => {})
+    await this.#jobs.close(isLast)
+    await Promise.all(this.#pools.map(closePool))
+  }
+
+  #profile(): WorkerProfile {
+    return { ...this.#identity, handlers: [...this.#crew.registry.handlers.keys()] }
+  }
+
+  /** Compares what the database says this worker holds with what it held when the pulse was sent. */
+  #beforePulse(): (found: Pulse) => void {
+    const { nextFence } = this.#slots
+    const open = this.#slots.openFences()
+    const attempts = [...this.#runner.attempts.values()]
+    return (found) => {
+      const held = new Map(found.held.map((task) => [task.fence, task]))
+      for (const attempt of attempts) {
+        const task = held.get(attempt.holder.fence)
+        if (!task) attempt.noteLost()
+        else if (task.aborted) attempt.abort(STOPPED)
+      }
+      // A claim that nothing here knows of was made by a commit whose reply was lost.
+      for (const { id, fence } of found.held) {
+        if (fence < nextFence && !open.has(fence))
+          void this.#sweeper.takeBack(id, { workerId: this.#crew.id, fence }, 'released')
+      }
+      this.hasPeers = found.hasPeers
+      if (this.#slots.isClosed) return
+      this.#admitter.noteBacklogs(found.backlogs)
+      if (found.nextLaneAt !== null) this.#admitter.reviewing.requestIn(found.nextLaneAt - found.now)
+      if (found.unclaimed) this.#jobs.expectJobs()
+      this.#sweeper.onPulse(found)
+    }
+  }
+}
+
+const STOPPED =
+  'The step was stopped: its run was canceled, timed out or failed elsewhere, or another branch won.'
