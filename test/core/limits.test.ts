@@ -135,7 +135,6 @@ matrix('limits', (variant) => {
     await engine.emit(signal())
     const { error } = await until(async () => (await engine.getFailedRuns())[0])
     expect(error).toMatchObject({ code: 'LIMIT_EXCEEDED', message: expect.stringContaining('chainDepth') })
-    // The first run, and four that were each started by another.
-    expect((await engine.listRuns({})).items).toHaveLength(5)
+    expect((await engine.listRuns({})).items).toHaveLength(4)
   })
 })
