@@ -1,0 +1,2 @@
+export { OpenWorkflow } from 'openworkflow'
+export { BackendPostgres } from 'openworkflow/postgres'

@@ -1,0 +1,100 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+import { createEngine, type Engine, type EngineConfig, type TriggerInput, type WorkflowStep } from 'millrace'
+import pg from 'pg'
+import type { Site } from './bench.js'
+
+// What scenarios build their trials from.
+
+export const STEPS_PER_RUN = 5
+
+export interface Rig {
+  engine: Engine
+  pool: pg.Pool
+  /** Runs that have completed, counted in the database. */
+  completed(): Promise<number>
+}
+
+/** A migrated engine with the standard workload's settings. `redis: null` selects the PostgreSQL queue. */
+export async function rig(
+  site: Site,
+  config: Partial<Omit<EngineConfig, 'redis'>> & { redis?: string | null } = {},
+): Promise<Rig> {
+  const pool = new pg.Pool({ connectionString: site.db, max: 10 })
+  const redis = config.redis === null ? undefined : (config.redis ?? site.redis)
+  const engine = createEngine({ db: pool, queuePrefix: site.prefix, concurrency: 64, ...config, redis })
+  await engine.migrate()
+  const completed = async (): Promise<number> =>
+    (await pool.query("select count(*)::int from millrace_workflow_runs where status = 'completed'")).rows[0]
+      .count
+  return { engine, pool, completed }
+}
+
+/** Actions that all call the handler `work`. */
+export function actions(count = STEPS_PER_RUN, handler = 'work'): WorkflowStep[] {
+  return Array.from({ length: count }, (_, n) => ({ type: 'action', name: `${handler}${n}`, handler }))
+}
+
+/** A workflow for all tenants, started by signals whose type is its key. */
+export async function define(engine: Engine, key: string, steps: WorkflowStep[]): Promise<void> {
+  await engine.upsertWorkflow({ tenantId: '*', key, name: key, triggerType: key, steps })
+}
+
+export function signal(type: string, tenantId = 'acme', fields: Partial<TriggerInput> = {}): TriggerInput {
+  return { tenantId, source: 'bench', type, ...fields }
+}
+
+/** Stores a backlog quickly. */
+export async function fill(
+  engine: Engine,
+  count: number,
+  signalAt: (n: number) => TriggerInput,
+): Promise<void> {
+  const chunk = 500
+  await produce(Math.ceil(count / chunk), 2, (c) =>
+    engine.emitMany(
+      Array.from({ length: Math.min(chunk, count - c * chunk) }, (_, n) => signalAt(c * chunk + n)),
+    ),
+  )
+}
+
+/** Makes `count` calls from `producers` loops, each of which waits for its call before the next. */
+export async function produce(
+  count: number,
+  producers: number,
+  call: (n: number) => Promise<unknown>,
+): Promise<void> {
+  let next = 0
+  const producer = async (): Promise<void> => {
+    while (next < count) await call(next++)
+  }
+  await Promise.all(Array.from({ length: producers }, producer))
+}
+
+export async function until(holds: () => boolean | Promise<boolean>, everyMs = 5): Promise<void> {
+  while (!(await holds())) await sleep(everyMs)
+}
+
+export async function timed(work: () => Promise<unknown>): Promise<number> {
+  const began = performance.now()
+  await work()
+  return performance.now() - began
+}
+
+/** Counts handler calls, and wakes whoever waits for a number of them. */
+export class Counter {
+  count = 0
+  #goal = Number.POSITIVE_INFINITY
+  #reached = (): void => {}
+
+  readonly add = (): void => {
+    if (++this.count === this.#goal) this.#reached()
+  }
+
+  /** Resolves after this many more. */
+  more(count: number): Promise<void> {
+    this.#goal = this.count + count
+    return new Promise((resolve) => {
+      this.#reached = resolve
+    })
+  }
+}

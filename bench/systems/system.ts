@@ -1,0 +1,26 @@
+import type { Site } from '../bench.js'
+
+export interface SystemOptions {
+  concurrency: number
+  /** The size of each run's payload, and of each step's result. With 0 there is neither. */
+  bytes: number
+  stepsPerJob?: number
+  postgresQueue?: boolean
+}
+
+/** An engine that is running, and ready for runs of five steps. */
+export interface System {
+  /** Resolves once the run is accepted, as durably as the system accepts one. */
+  submit(): Promise<unknown>
+  /** Runs that have completed, by the system's own records. */
+  completed(): Promise<number>
+}
+
+export type OpenSystem = (site: Site, options: SystemOptions, onStep: () => void) => Promise<System>
+
+/** Random, so that compression does not make it small. */
+export function dataOf({ bytes }: SystemOptions): { text: string } | undefined {
+  return bytes === 0
+    ? undefined
+    : { text: Array.from({ length: bytes }, () => Math.floor(Math.random() * 36).toString(36)).join('') }
+}
