@@ -134,7 +134,7 @@ export class Bench {
     const names = Object.keys(cases) as Case[]
     const results = Object.fromEntries(names.map((name) => [name, new Series()])) as Record<Case, Series>
     for (let round = 0; round < (this.#rounds ?? rounds); round++) {
-      for (const name of names) results[name].rounds.push(await this.trial(...cases[name]))
+      for (const name of names) results[name].rounds.push(await this.trial(cases[name][0], cases[name][1]))
     }
     const rows = [
       ['', ...Object.values(columns)],
