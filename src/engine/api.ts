@@ -18,11 +18,13 @@ import type {
 import type { Duration, WorkflowChanges, WorkflowDefinition, WorkflowInput } from '../base/workflows.js'
 import type { Deployable } from '../definition/builder/compiled.js'
 import type { RetryOptions } from '../runs/commands.js'
-import type { RunQuery, TriggerQuery, WorkflowQuery } from '../runs/queries.js'
+import type { Pruned, PruneOptions } from '../runs/prune.js'
+import type { PageOptions, RunQuery, TriggerQuery, WorkflowQuery } from '../runs/queries.js'
 import type { WaitOptions } from '../runs/read.js'
 import type { Stats, TenantLimits, TenantLimitsInput } from '../runs/tenants.js'
 import type { ReplayOptions, StartInput } from '../signals/commands.js'
 import type { EmitOptions } from '../signals/drafts.js'
+import type { Replayed, ReplayManyOptions } from '../signals/replay-many.js'
 
 /** The same input, with a `tenantId` that `forTenant` fills in. */
 type Filled<Input, Confined> = Confined extends true ? Omit<Input, 'tenantId'> & { tenantId?: string } : Input
@@ -82,6 +84,14 @@ export interface EngineMethods<Confined extends boolean> {
   resolveWait(runId: string, step: string, payload?: Record<string, unknown>): Promise<WorkflowRun>
   /** Answers the wait for which a handler made this token. */
   resolveToken(token: string, payload?: Record<string, unknown>): Promise<WorkflowRun>
+  /** Replays every signal that matches, oldest first. The filter may be neither empty nor hold `undefined`. */
+  replayMany(filter: Omit<TriggerQuery, keyof PageOptions>, options?: ReplayManyOptions): Promise<Replayed>
+  /** Cancels every unfinished run that matches. The filter may be neither empty nor hold `undefined`. */
+  cancelRuns(filter: Omit<RunQuery, keyof PageOptions>, reason?: string): Promise<{ count: number }>
+  /** Retries every failed run that matches. The filter may be neither empty nor hold `undefined`. */
+  retryRuns(filter: Omit<RunQuery, keyof PageOptions>): Promise<{ count: number }>
+  /** Deletes old ended runs with all that they own, and old signals that nothing needs any more. */
+  prune(options: PruneOptions): Promise<Pruned>
   /** Counts of runs and steps, and the live workers. */
   getStats(query?: { tenantId?: string }): Promise<Stats>
 }

@@ -34,6 +34,8 @@ export interface EngineConfig<Services = NoServices> {
   leaseMs?: Duration
   /** How long a step waits for a worker that has its handler. 5 minutes by default. */
   missingHandlerGraceMs?: Duration
+  /** While this process is a worker, it prunes what is older than this. By default nothing is deleted. */
+  retention?: { olderThanMs: Duration }
   limits?: Partial<Limits>
   /** By default pino at the level `warn`, on stderr. */
   logger?: Logger
@@ -95,6 +97,7 @@ const configSchema = options({
     .refine((ms) => ms <= MAX_LEASE_MS, 'is longer than a day.')
     .default(15_000),
   missingHandlerGraceMs: duration().default(300_000),
+  retention: options({ olderThanMs: duration() }).optional(),
   limits: options(
     Object.fromEntries(
       Object.keys(DEFAULT_LIMITS).map((limit) => [

@@ -1,8 +1,11 @@
+import { cancelRuns, retryRuns } from '../runs/bulk.js'
 import { RunCommands } from '../runs/commands.js'
+import { prune } from '../runs/prune.js'
 import { RunReads } from '../runs/read.js'
 import { getStats } from '../runs/tenants.js'
 import { readTimeline, watchTimeline } from '../runs/timeline.js'
 import { SignalCommands, type SignalParts } from '../signals/commands.js'
+import { replayMany } from '../signals/replay-many.js'
 import { Workflows } from '../signals/workflows.js'
 import type { EngineMethods } from './api.js'
 
@@ -47,6 +50,10 @@ export function methodsFor(parts: SignalParts, tenantId?: string): EngineMethods
     resumeRun: (id) => commands.resume(id),
     resolveWait: (id, step, payload) => commands.resolveWait(id, step, payload),
     resolveToken: (token, payload) => commands.resolveToken(token, payload),
+    replayMany: (filter, options) => replayMany(runtime, filter, options, tenantId),
+    cancelRuns: (filter, reason) => cancelRuns(runtime, filter, reason, tenantId),
+    retryRuns: (filter) => retryRuns(runtime, filter, tenantId),
+    prune: (options) => prune(runtime, options, tenantId),
     getStats: (query) => getStats(runtime, query, tenantId),
   }
 }

@@ -81,8 +81,10 @@ function noteSuccess(tree: Tree, step: Step, outcome: Outcome & { kind: 'succeed
   } else if (outcome.steps?.length) {
     memory.steps = outcome.steps
     memory.returnedAt = ++run.memory.endings
-    if ([...allSteps({ steps: outcome.steps })].some(({ compensate }) => compensate))
-      run.memory.dynamicUndo = true
+    for (const returned of allSteps({ steps: outcome.steps })) {
+      if (returned.compensate) run.memory.dynamicUndo = true
+      if (returned.type === 'wait' && returned.signal) run.memory.dynamicWait = true
+    }
   } else if (memory.cacheKey !== undefined && !run.isReplay) {
     const definition = definitionOf(tree, step)
     const ttlMs = (definition.type === 'action' && definition.cache?.ttlMs) || 0

@@ -72,6 +72,8 @@ export interface RunMemory extends Lineage {
   paused?: boolean
   /** An action returned a step that has a compensation. */
   dynamicUndo?: boolean
+  /** An action returned a wait for a signal, which pruning cannot learn from the workflow. */
+  dynamicWait?: boolean
   /** Compensations still to run. */
   undoLeft?: number
   /** For each `cancelOn` rule, its resource and how far signals were read. */

@@ -17,7 +17,9 @@ import {
 } from '../definition/arguments.js'
 import type { PageQuery } from '../store/paging.js'
 import type { RunFilter } from '../store/runs.js'
+import type { Span } from '../store/scan.js'
 import type { SignalFilter } from '../store/triggers.js'
+import { refuseEmpty, refuseUndefined } from './filters.js'
 
 const MAX_PAGE_SIZE = 1000
 
@@ -119,6 +121,30 @@ export function parseTriggerQuery(query: unknown, limits: Limits): SignalFilter 
 
 export function parseRunQuery(query: unknown, limits: Limits): RunFilter & PageQuery {
   return withPayload(parseArgument(runQuery, query ?? {}), limits)
+}
+
+const UNPAGED = { limit: true, cursor: true } as const
+const signalFilter = options(triggerQuery.omit(UNPAGED).shape)
+const runFilter = options(runQuery.omit(UNPAGED).shape)
+
+function parseFilter<Filter extends { payload?: object }>(
+  schema: z.ZodType<Filter>,
+  given: unknown,
+  limits: Limits,
+): Omit<Filter, 'payload'> & { payload?: Json } {
+  const parsed = parseArgument(schema, given ?? {})
+  const filter = withPayload(parsed, limits)
+  refuseUndefined(given ?? {}, [])
+  refuseEmpty(parsed)
+  return filter
+}
+
+export function parseSignalFilter(given: unknown, limits: Limits): SignalFilter & Span {
+  return parseFilter(signalFilter, given, limits)
+}
+
+export function parseRunFilter(given: unknown, limits: Limits): RunFilter & Span {
+  return parseFilter(runFilter, given, limits)
 }
 
 /** Text that could never be an id is treated as one that does not exist, and is not sent to the database. */

@@ -51,13 +51,39 @@ export async function steer(
   return steered
 }
 
+/** One transaction for many runs. `event` passes over a run by giving nothing. */
+export async function steerMany(
+  runtime: Runtime,
+  runIds: string[],
+  event: (tree: Tree) => Flow | undefined,
+): Promise<Commit[]> {
+  const db = await runtime.database.open()
+  const commits = await db.transaction(async (tx) => {
+    const trees = [...(await runtime.reader.load(tx, runIds, 'wait')).values()]
+    const jobs = trees.flatMap((tree) => {
+      const flow = event(tree)
+      return flow ? { tree, flow: transition(runtime, tree, flow) } : []
+    })
+    await runtime.reader.driveAll(tx, jobs)
+    return writeLocked(tx, trees, runtime.worker?.placer())
+  })
+  publish(runtime, db, commits)
+  return commits
+}
+
+const CHILDREN_AT_ONCE = 100
+
 /**
  * Delivers at once the cancels that commits sent to child runs, and theirs in turn. They are stored,
  * so a worker would deliver them anyway, but only after a child could have started another step.
  */
 export async function cancelChildren(runtime: Runtime, commits: Commit[]): Promise<void> {
-  for (const { runId, message } of commits.flatMap(({ changes }) => changes.letters)) {
-    if (message.type !== 'cancel') continue
-    await cancelChildren(runtime, (await steer(runtime, runId, undefined, deliverDue)).commits)
-  }
+  const ids = commits
+    .flatMap(({ changes }) => changes.letters)
+    .flatMap(({ runId, message }) => (message.type === 'cancel' ? runId : []))
+  for (let from = 0; from < ids.length; from += CHILDREN_AT_ONCE)
+    await cancelChildren(
+      runtime,
+      await steerMany(runtime, ids.slice(from, from + CHILDREN_AT_ONCE), deliverDue),
+    )
 }

@@ -15,11 +15,11 @@ import type { Db } from '../store/db.js'
 import { mapPage } from '../store/paging.js'
 import { toSignal } from '../store/rows.js'
 import type { Row } from '../store/schema/index.js'
-import { findTriggers, listTriggers } from '../store/triggers.js'
+import { findTriggers, holdTriggers, listTriggers } from '../store/triggers.js'
 import { checkPayload, type Draft, draftOf, type ParsedEmitOptions, parseEmitOptions } from './drafts.js'
 import type { Emitter } from './emitter.js'
 import { maySkip } from './match.js'
-import { afterStoring, signalsOrThrow, storeDrafts } from './store.js'
+import { afterStoring, type Stored, signalsOrThrow, storeDrafts } from './store.js'
 
 /** What `startRun` takes: a signal whose `source` and `type` may be left out. */
 export type StartInput = Omit<TriggerInput, 'source' | 'type'> &
@@ -35,7 +35,7 @@ export interface ReplayOptions {
   definitionId?: string
 }
 
-const replayOptions = options({ dryRun: flag, skipDelays: flag, definitionId: name }).partial()
+export const replayOptions = options({ dryRun: flag, skipDelays: flag, definitionId: name }).partial()
 
 export interface SignalParts {
   runtime: Runtime
@@ -130,11 +130,8 @@ export class SignalCommands {
     const row = await this.#find(db, id)
     if (!row) throw notFound('signal', id)
     if (settings.definitionId !== undefined) await this.#workflow(db, row.tenantId, settings.definitionId)
-    const stored = await storeDrafts(
-      this.#runtime,
-      db,
-      await replayDrafts(this.#runtime, db, [row], settings),
-    )
+    const { found, stored } = await storeReplays(this.#runtime, db, [row.id], settings)
+    if (found === 0) throw notFound('signal', id)
     const runs = stored.commits
       .filter(({ tree }) => tree.run.triggerId === row.id)
       .map(({ tree }) => viewOf(tree))
@@ -185,8 +182,24 @@ export class SignalCommands {
   }
 }
 
+/** Replays those of these signals that still exist, and keeps a prune from taking them meanwhile. */
+export function storeReplays(
+  runtime: Runtime,
+  db: Db,
+  ids: string[],
+  settings: ReplayOptions,
+): Promise<{ found: number; stored: Stored }> {
+  return db.transaction(async (tx) => {
+    const rows = await holdTriggers(tx, ids)
+    return {
+      found: rows.length,
+      stored: await storeDrafts(runtime, tx, await replayDrafts(runtime, tx, rows, settings)),
+    }
+  })
+}
+
 /** Drafts that start, as replays, what these stored signals would start today. */
-export async function replayDrafts(
+async function replayDrafts(
   { reader }: Runtime,
   db: Db,
   rows: Row<'triggers'>[],

@@ -3,7 +3,7 @@ import type { Json } from '../base/json.js'
 import type { Page } from '../base/records.js'
 import type { Db } from './db.js'
 import { newestFirst, type PageQuery, page, pageWindow } from './paging.js'
-import { jsonText, list } from './rowset.js'
+import { fields, jsonText, list } from './rowset.js'
 import type { Row } from './schema/index.js'
 
 export interface SignalFilter {
@@ -48,4 +48,21 @@ export function findTriggers(db: Db, by: 'id' | 'dedupeKey', values: string[]): 
       .from(triggers)
       .where(sql`${triggers[by]} = any(${list('text', values)})`),
   )
+}
+
+/** Reads signals, oldest first. None of them can be deleted until the transaction ends. */
+export function holdTriggers(tx: Db, ids: string[]): Promise<Row<'triggers'>[]> {
+  return tx.rows(sql`select ${fields(tx.t.triggers, 'g')} from (
+    select * from ${tx.t.triggers} where id = any(${list('text', ids)}) for key share) g order by created_at, seq`)
+}
+
+export async function countTriggers(
+  db: Db,
+  filter: SignalFilter & Pick<PageQuery, 'from' | 'to'>,
+): Promise<number> {
+  const where = and(signalMatches(db, filter), pageWindow(db.t.triggers, filter))
+  const [row] = await db.rows<{ signals: number }>(
+    sql`select count(*) as signals from ${db.t.triggers} where ${where ?? sql`true`}`,
+  )
+  return row?.signals ?? 0
 }

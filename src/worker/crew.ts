@@ -14,6 +14,7 @@ export interface WorkerSettings {
   stepsPerJob: number
   leaseMs: number
   missingHandlerGraceMs: number
+  retention?: { olderThanMs: number }
   services: unknown
   middleware: Middleware[]
 }

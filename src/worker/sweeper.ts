@@ -3,6 +3,7 @@ import { deliverDue } from '../flow/control.js'
 import { abandon, report } from '../flow/outcomes.js'
 import type { Holder } from '../flow/state.js'
 import type { JobQueue } from '../queue/job-queue.js'
+import { pruneOlder } from '../runs/prune.js'
 import { settleTickets } from '../runs/tickets.js'
 import { fireTicks } from '../signals/cron.js'
 import { route } from '../signals/routing.js'
@@ -22,18 +23,22 @@ const MESSAGES_PER_ROUND = 200
 const ROUND_MS = 500
 const TIDY_EVERY_MS = 10_000
 const UNHANDLED_EVERY_MS = 1000
+/** Pruning comes ten times in a retention period, within these bounds. */
+const PRUNE_EVERY_MS = { least: 1000, most: 300_000 }
 const COMMITS_PER_VACUUM = 20_000
 
 /** Does what has fallen due, and mends what a crash or a lost job has left. Any number of workers can do so at once. */
 export class Sweeper {
   readonly #crew: Crew
   readonly #chores: Record<
-    'messages' | 'ticks' | 'routing' | 'tickets' | 'overdue' | 'unhandled' | 'tidying' | 'vacuum',
+    'messages' | 'ticks' | 'routing' | 'tickets' | 'overdue' | 'unhandled' | 'tidying' | 'vacuum' | 'pruning',
     Chore
   >
   /** Claims that are being taken back. */
   readonly #takingBack = new Set<string>()
   #commits = 0
+  #pruneAt = 0
+  #isStopped = false
 
   constructor(crew: Crew, jobs: JobQueue, transport: string, afterward: () => void) {
     this.#crew = crew
@@ -62,6 +67,7 @@ export class Sweeper {
         for (const left of await tidy(db))
           if (left.transport === transport) await jobs.obliterateOther(left.jobQueue)
       }),
+      pruning: chore(() => this.#prune()),
       vacuum: chore(() => vacuumWork(db).catch(() => {})),
     }
   }
@@ -76,6 +82,7 @@ export class Sweeper {
     if (found.unhandled)
       unhandled.requestIn(Math.min(UNHANDLED_EVERY_MS, this.#crew.settings.missingHandlerGraceMs / 2 + 100))
     tidying.requestIn(TIDY_EVERY_MS)
+    if (performance.now() >= this.#pruneAt) this.#chores.pruning.request()
     for (const { id, workerId, fence } of found.expired) void this.takeBack(id, { workerId, fence }, 'lost')
   }
 
@@ -109,6 +116,7 @@ export class Sweeper {
   }
 
   async stop(): Promise<void> {
+    this.#isStopped = true
     await Promise.all(Object.values(this.#chores).map((chore) => chore.stop()))
   }
 
@@ -125,6 +133,20 @@ export class Sweeper {
     // A run that another process has locked must not keep the next round waiting.
     await endsWithin(Promise.all(runIds.map((runId) => this.#submit({ runId, apply: deliverDue }))), ROUND_MS)
     this.#chores.messages.request()
+  }
+
+  async #prune(): Promise<void> {
+    const { runtime, db, settings } = this.#crew
+    this.#pruneAt = Number.POSITIVE_INFINITY
+    if (!settings.retention) return
+    const { olderThanMs } = settings.retention
+    try {
+      const pruned = await pruneOlder(runtime, db, { olderThanMs, isStopped: () => this.#isStopped })
+      if (pruned.runs + pruned.signals > 0) runtime.logger.info(pruned, 'Old runs and signals were pruned.')
+    } finally {
+      this.#pruneAt =
+        performance.now() + Math.min(Math.max(olderThanMs / 10, PRUNE_EVERY_MS.least), PRUNE_EVERY_MS.most)
+    }
   }
 
   async #failUnhandled(): Promise<void> {

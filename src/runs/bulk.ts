@@ -1,0 +1,65 @@
+import { readableText } from '../base/readable.js'
+import { hasEnded, RUN_STATUSES, type WorkflowStatus } from '../base/records.js'
+import { parseArgument, text } from '../definition/arguments.js'
+import { cancel } from '../flow/control.js'
+import { retry } from '../flow/retry.js'
+import { type RunScan, scanRuns } from '../store/scan.js'
+import { confine } from './filters.js'
+import { parseRunFilter } from './queries.js'
+import type { Runtime } from './runtime.js'
+import { settleTickets } from './tickets.js'
+import { cancelChildren, steerMany } from './transitions.js'
+
+const LIVE = RUN_STATUSES.filter((status) => !hasEnded(status))
+
+function among(filter: RunScan, statuses: WorkflowStatus[]): RunScan {
+  return { ...filter, status: statuses.filter((status) => filter.status?.includes(status) ?? true) }
+}
+
+export async function cancelRuns(
+  runtime: Runtime,
+  given: unknown,
+  reason: unknown,
+  confinedTo?: string,
+): Promise<{ count: number }> {
+  const filter = confine(parseRunFilter(given, runtime.limits), confinedTo)
+  const why = parseArgument(text.optional(), reason, ['reason'])
+  if (!filter) return { count: 0 }
+  const db = await runtime.database.open()
+  let count = 0
+  // Runs in line for a limit go first, or each would start as the one ahead of it was canceled.
+  // Then parents go before their children, or they would fail for the loss of them.
+  for (const scan of [{ ...among(filter, ['pending']), topLevel: true }, among(filter, LIVE)]) {
+    for await (const ids of scanRuns(db, scan)) {
+      const commits = await steerMany(runtime, ids, (tree) =>
+        hasEnded(tree.run.status) ? undefined : cancel(tree, why && readableText(why)),
+      )
+      count += commits.filter(({ changes }) => changes.ending === 'canceled').length
+      await cancelChildren(runtime, commits)
+    }
+  }
+  return { count }
+}
+
+export async function retryRuns(
+  runtime: Runtime,
+  given: unknown,
+  confinedTo?: string,
+): Promise<{ count: number }> {
+  const filter = confine(parseRunFilter(given, runtime.limits), confinedTo)
+  if (!filter) return { count: 0 }
+  const db = await runtime.database.open()
+  const began = await db.readClock()
+  let count = 0
+  for await (const ids of scanRuns(db, among(filter, ['failed']))) {
+    // A later failure may be that of a child which its parent's retry has run again already.
+    const commits = await steerMany(runtime, ids, (tree) =>
+      tree.run.status === 'failed' && (tree.run.endedAt as number) <= began ? retry(tree) : undefined,
+    )
+    count += commits.filter(({ changes }) => changes.reopenedFrom).length
+    const queued = commits.filter(({ changes }) => changes.tickets.length > 0).map(({ tree }) => tree.run)
+    for (const group of new Map(queued.map((run) => [`${run.definitionId} ${run.tenantId}`, run])).values())
+      await settleTickets(runtime, db, group)
+  }
+  return { count }
+}

@@ -1,0 +1,58 @@
+import { notFound } from '../base/errors.js'
+import { ALL_TENANTS } from '../base/limits.js'
+import { abortSignal, callback, options, parseArgument } from '../definition/arguments.js'
+import { confine } from '../runs/filters.js'
+import { parseSignalFilter } from '../runs/queries.js'
+import type { Runtime } from '../runs/runtime.js'
+import { findDefinition } from '../store/definitions.js'
+import { scanSignals } from '../store/scan.js'
+import { type ReplayOptions, replayOptions, storeReplays } from './commands.js'
+import { afterStoring } from './store.js'
+
+/** How many signals were replayed, and how many runs they started. */
+export interface Replayed {
+  signals: number
+  runs: number
+}
+
+/** Options of `replayMany`. */
+export interface ReplayManyOptions extends ReplayOptions {
+  /** Called with the totals so far, after each batch has committed. The next batch waits for a promise that it returns. */
+  onProgress?(totals: Replayed): unknown
+  /** Ends the call between two batches, and rejects it with the signal's reason. The runs made so far go on. */
+  abortSignal?: AbortSignal
+}
+
+const manyOptions = options({ ...replayOptions.shape, onProgress: callback, abortSignal }).partial()
+
+export async function replayMany(
+  runtime: Runtime,
+  query: unknown,
+  given: unknown,
+  confinedTo?: string,
+): Promise<Replayed> {
+  const filter = confine(parseSignalFilter(query, runtime.limits), confinedTo)
+  const {
+    onProgress,
+    abortSignal: signal,
+    ...settings
+  } = parseArgument(manyOptions, given ?? {}) as ReplayManyOptions
+  const totals = { signals: 0, runs: 0 }
+  signal?.throwIfAborted()
+  if (!filter) return totals
+  const db = await runtime.database.open()
+  if (settings.definitionId !== undefined) {
+    const owner = (await findDefinition(db, { id: settings.definitionId }))?.tenantId
+    if (owner === undefined || (owner !== ALL_TENANTS && owner !== (filter.tenantId ?? owner)))
+      throw notFound('workflow', settings.definitionId)
+  }
+  for await (const ids of scanSignals(db, filter)) {
+    signal?.throwIfAborted()
+    const { found, stored } = await storeReplays(runtime, db, ids, settings)
+    totals.signals += found
+    totals.runs += stored.commits.filter(({ tree }) => tree.run.parentRunId === null).length
+    await afterStoring(runtime, db, stored)
+    await onProgress?.({ ...totals })
+  }
+  return totals
+}
