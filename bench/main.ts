@@ -29,7 +29,7 @@ if (values.help || names.some((name) => !scenarios.has(name))) {
   process.exit(values.help ? 0 : 2)
 }
 
-const postgres = await findPostgres()
+const postgres = await findPostgres({ fsync: true })
 const redis = await findRedis()
 try {
   if (!redis) throw new Error('The benchmark needs Redis. Set REDIS_URL, or install redis-server.')

@@ -67,7 +67,7 @@ export function assemble<Services>(
   const parts = {
     runtime,
     registrations: registry.triggers,
-    emitter: new Emitter(runtime, () => runtime.database.open()),
+    emitter: new Emitter(runtime, () => runtime.worker?.db ?? runtime.database.open()),
   }
   const engine: Engine<Services> = {
     ...methodsFor(parts),

@@ -188,23 +188,3 @@ function hasToJson(value: unknown): value is { toJSON(): unknown } {
 export function isRecord(value: unknown): value is Record<string, unknown> {
   return typeof value === 'object' && value !== null && !Array.isArray(value)
 }
-
-/** Gives `target` an ordinary field whose value is computed when first read. Safe for the key `__proto__`. */
-export function defineLazy<T extends object, K extends PropertyKey, V>(
-  target: T,
-  key: K,
-  compute: () => V,
-): T & Record<K, V> {
-  let held: { value: V } | undefined
-  return Object.defineProperty(target, key, {
-    enumerable: true,
-    configurable: true,
-    get: () => {
-      held ??= { value: compute() }
-      return held.value
-    },
-    set: (value: V) => {
-      held = { value }
-    },
-  }) as T & Record<K, V>
-}

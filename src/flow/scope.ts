@@ -1,5 +1,6 @@
 import { StepFailure } from '../base/errors.js'
-import { defineLazy, type Json, JsonFault, toJson } from '../base/json.js'
+import { type Json, JsonFault, toJson } from '../base/json.js'
+import { defineLazy } from '../base/lazy.js'
 import type { Variables } from '../definition/expression.js'
 import type { Flow } from './needs.js'
 import { LANE, lanePath, lineOf, parentOf, placeOf, RUN_SCOPE, scopeOf, scopesOf } from './paths.js'

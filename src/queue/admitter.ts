@@ -1,6 +1,7 @@
 import { Chore } from '../base/timing.js'
 import { opensAt, roomAt } from '../flow/gates.js'
-import { admit, type LaneRequest } from '../store/admit.js'
+import type { Run } from '../flow/state.js'
+import { type Admission, admit, type LaneRequest } from '../store/admit.js'
 import type { Db } from '../store/db.js'
 import { type LaneState, lockDueLanes, readLanes, rescheduleLanes } from '../store/lanes.js'
 import { queueLane } from '../store/task-ids.js'
@@ -10,10 +11,14 @@ const MOST_AT_ONCE = 500
 const LANES_AT_ONCE = 100
 /** How often a held lane is looked at when no time is known at which it opens. It finds the room that a dead worker left. */
 const RECHECK_MS = 400
+/** How long an admission that found one tenant alone is relied on. It bounds how long a newcomer goes unnoticed. */
+const SOLE_FOR_MS = 50
 
 export interface Demand {
   /** How many steps the worker could use now, counting those that it likes to have waiting. */
   wanted(): number
+  /** Its handlers end so quickly that slots are not worth sharing out one by one. */
+  isQuick(): boolean
   finishedFences(): number[]
 }
 
@@ -56,6 +61,8 @@ export class Admitter {
   readonly #held = new Map<string, string>()
   /** Held lanes that a timer will arm. */
   readonly #alarms = new Set<string>()
+  #sole: Admission['sole'] = null
+  #soleUntil = 0
 
   constructor(options: AdmitterOptions) {
     this.#options = options
@@ -67,14 +74,29 @@ export class Admitter {
     return this.#options.queues?.includes(queue) ?? true
   }
 
-  /** How many new tasks of a queue may go straight to a job, which is fair only while no other waits. */
-  directRoom(queue: string): number {
-    const isClear = this.#backlogs.size === 0 && this.#blocked.size === 0 && this.serves(queue)
-    return isClear ? this.#room() : 0
+  /**
+   * How many new tasks like this one may go straight to a job, sparing them an admission. That is fair
+   * while no other task waits, and when admission has just shown that it would choose the run's next step anyway.
+   */
+  directRoom({ tenantId, priority, revision }: Run, queue: string): number {
+    if (this.#blocked.size > 0 || !this.serves(queue)) return 0
+    const sole = this.#soleTenant()
+    const isNext = sole?.tenantId === tenantId && sole.priority <= priority && revision > 0
+    return this.#backlogs.size === 0 || isNext ? this.#room() : 0
   }
 
-  noteBacklog(queue: string): void {
+  #soleTenant(): Admission['sole'] {
+    return performance.now() < this.#soleUntil && this.#options.demand.isQuick() ? this.#sole : null
+  }
+
+  /** Room is left for the steps that will follow the claims being committed, when those will go straight to a job. */
+  #roomToAdmit(): number {
+    return this.#room() - (this.#soleTenant() ? this.#options.demand.finishedFences().length : 0)
+  }
+
+  noteBacklog(queue: string, tenantId?: string): void {
     if (!this.serves(queue)) return
+    if (tenantId !== undefined && tenantId !== this.#sole?.tenantId) this.#sole = null
     const line = this.#backlogs.get(queue)
     if (line) line.fresh = true
     else this.#backlogs.set(queue, { cursor: '', barren: 0, fresh: true })
@@ -98,7 +120,7 @@ export class Admitter {
   }
 
   poke(): void {
-    if (this.#backlogs.size + this.#held.size > 0 && this.#room() > 0) this.#admitting.request()
+    if (this.#backlogs.size + this.#held.size > 0 && this.#roomToAdmit() > 0) this.#admitting.request()
   }
 
   async stop(): Promise<void> {
@@ -112,9 +134,9 @@ export class Admitter {
 
   async #admit(): Promise<void> {
     const { db, jobs, workerId, queues, demand } = this.#options
-    if (this.#room() <= 0) return
+    if (this.#roomToAdmit() <= 0) return
     const held = await this.#heldWithRoom()
-    const limit = this.#room()
+    const limit = this.#roomToAdmit()
     const lines = [...this.#backlogs].slice(0, LANES_AT_ONCE)
     if (limit <= 0) for (const { lane, cursor } of held) this.#held.set(lane, cursor)
     if (limit <= 0 || lines.length + held.length === 0) return this.poke()
@@ -130,6 +152,8 @@ export class Admitter {
       workerId,
       finishedFences: demand.finishedFences(),
     })
+    this.#sole = admission.sole
+    this.#soleUntil = performance.now() + SOLE_FOR_MS
     const reports = new Map(admission.lanes.map((report) => [report.lane, report]))
     for (const [queue, line] of lines) {
       const { cursor = '', more, blocked } = reports.get(queueLane(queue)) ?? {}

@@ -19,6 +19,8 @@ const POSTGRES_CONNECTIONS = 3
 export interface Backend {
   options: Pick<WorkerOptions, 'connection' | 'prefix'>
   factory?: BackendFactory
+  /** Lets the commands of this turn of the event loop leave in one write. */
+  gather(): void
   close(): void
 }
 
@@ -33,7 +35,7 @@ const FOR_ANY_CLIENT = {
   keyPrefix: '',
   lazyConnect: false,
   enableOfflineQueue: true,
-  enableAutoPipelining: true,
+  enableAutoPipelining: false,
 }
 
 function connect(redis: RedisOption): Redis | Cluster {
@@ -42,10 +44,16 @@ function connect(redis: RedisOption): Redis | Cluster {
   const redisOptions = { ...redis.options.redisOptions, ...FOR_BULLMQ }
   return redis.duplicate([], {
     ...FOR_ANY_CLIENT,
-    enableAutoPipelining: false,
     scaleReads: 'master',
     redisOptions,
   })
+}
+
+function gather(client: Redis | Cluster): void {
+  const stream = isCluster(client) ? undefined : client.stream
+  stream?.cork()
+  // A tick that a promise queues runs once all promises have, which is when BullMQ has issued its commands.
+  queueMicrotask(() => process.nextTick(() => stream?.uncork()))
 }
 
 /** Settings for BullMQ's own pool. Its commits need not reach the disk, since a lost job is sent again. */
@@ -77,11 +85,20 @@ function postgresSettings(pool: Pool, migrate: boolean): PostgresPoolConfig {
 export function openBackend(address: QueueAddress, pool: Pool): Backend {
   if (address.redis === undefined) {
     const options = { connection: postgresSettings(pool, false) }
-    return { options, factory: createPostgresBackend as unknown as BackendFactory, close: () => {} }
+    return {
+      options,
+      factory: createPostgresBackend as unknown as BackendFactory,
+      gather: () => {},
+      close: () => {},
+    }
   }
   const client = connect(address.redis)
   client.on('error', () => {})
-  return { options: { connection: client, prefix: keyPrefixOf(address) }, close: () => client.disconnect() }
+  return {
+    options: { connection: client, prefix: keyPrefixOf(address) },
+    gather: () => gather(client),
+    close: () => client.disconnect(),
+  }
 }
 
 async function checkPostgresBackend(pool: Pool, migrate: boolean): Promise<void> {

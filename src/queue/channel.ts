@@ -59,6 +59,7 @@ export class Channel {
 
   /** Fewer than `count` means that the queue is empty. */
   async take(count: number): Promise<Notice[]> {
+    this.#backend.gather()
     const fetched = await Promise.all(Array.from({ length: count }, () => this.#next(this.#unfinished.pop())))
     const jobs = fetched.filter((job) => job !== undefined)
     this.#unfinished.push(...jobs)
@@ -78,6 +79,7 @@ export class Channel {
   }
 
   async #finishAll(): Promise<void> {
+    this.#backend.gather()
     await Promise.allSettled(
       this.#unfinished.splice(0).map((job) => job.moveToCompleted(null, this.#token, false)),
     )

@@ -5,6 +5,7 @@ import type { Limits } from '../base/limits.js'
 import type { QueueAddress } from '../queue/address.js'
 import type { Notifier } from '../queue/notifier.js'
 import type { Database } from '../store/database.js'
+import type { Db } from '../store/db.js'
 import type { Reader } from '../store/reader.js'
 import type { Placer } from '../store/tasks.js'
 import type { Commit } from '../store/write.js'
@@ -14,6 +15,8 @@ import type { Endings } from './endings.js'
 export interface LocalWorker {
   /** Whether other workers are up, which would want to hear of new work. */
   readonly hasPeers: boolean
+  /** Its own pool, on which statements are prepared. */
+  readonly db: Db
   /** Places the new tasks of one write. */
   placer(): Placer
   committed(commits: Commit[]): void

@@ -1,5 +1,6 @@
 import { stepRunId } from '../base/ids.js'
-import { defineLazy, type Json } from '../base/json.js'
+import { Json } from '../base/json.js'
+import { defineLazy } from '../base/lazy.js'
 import {
   type DefinitionSnapshot,
   type ExecutionLog,
@@ -25,14 +26,8 @@ function dateOf(time: Instant | null): Date | undefined {
 }
 
 function setCopy<Target extends object>(target: Target, key: string, value: Json): void {
-  if (value.text.length > EAGER_LENGTH) defineLazy(target, key, () => value.copy())
-  else
-    Object.defineProperty(target, key, {
-      value: value.copy(),
-      enumerable: true,
-      writable: true,
-      configurable: true,
-    })
+  if (value.text.length > EAGER_LENGTH || key === '__proto__') defineLazy(target, key, () => value.copy())
+  else (target as Record<string, unknown>)[key] = value.copy()
 }
 
 export function contextView(context: Map<string, Json>): Record<string, unknown> {
@@ -73,16 +68,21 @@ export function runSummary(run: Run): WorkflowRunSummary {
   }
 }
 
-function snapshotOf({ spec: { steps, config, triggerType } }: Version): DefinitionSnapshot {
-  return JSON.parse(JSON.stringify({ steps, config, triggerType }))
+const snapshots = new WeakMap<Version, Json<DefinitionSnapshot>>()
+
+function snapshotOf(version: Version): Json<DefinitionSnapshot> {
+  const { steps, config, triggerType } = version.spec
+  const snapshot = snapshots.get(version) ?? Json.of<DefinitionSnapshot>({ steps, config, triggerType })
+  snapshots.set(version, snapshot)
+  return snapshot
 }
 
 /** `lazy` puts off the copy of the workflow until it is read, for callers that get a run with every step. */
 export function runView(run: Run, version: Version, context: Map<string, Json>, lazy = false): WorkflowRun {
   const view = { ...runSummary(run), context: contextView(context) } as WorkflowRun
   if (run.status === 'completed') view.output = run.output ? run.output.copy() : contextView(context)
-  if (lazy) defineLazy(view, 'definitionSnapshot', () => snapshotOf(version))
-  else view.definitionSnapshot = snapshotOf(version)
+  if (lazy) defineLazy(view, 'definitionSnapshot', () => snapshotOf(version).copy())
+  else view.definitionSnapshot = snapshotOf(version).copy()
   return view
 }
 

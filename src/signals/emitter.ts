@@ -89,15 +89,18 @@ export class Emitter {
       return chunks
     }
     if (client) return (await storeAll(await this.#runtime.database.openOn(client))).flatMap(signalsOrThrow)
-    const db = await this.#open()
+    // A long transaction must not take one of a worker's few connections.
+    const db = await this.#runtime.database.open()
     const chunks = await reconnecting(() => db.transaction(storeAll))
     for (const stored of chunks) await afterStoring(this.#runtime, db, stored)
     return chunks.flatMap(signalsOrThrow)
   }
 
   async #storeBatch(drafts: Draft[], lockTimeoutMs?: number): Promise<PromiseSettledResult<Signal>[]> {
-    const db = await this.#open()
-    const stored = await reconnecting(() => storeDrafts(this.#runtime, db, drafts, { lockTimeoutMs }))
+    const { db, stored } = await reconnecting(async () => {
+      const db = await this.#open()
+      return { db, stored: await storeDrafts(this.#runtime, db, drafts, { lockTimeoutMs }) }
+    })
     await afterStoring(this.#runtime, db, stored)
     return stored.signals.map((signal) =>
       signal instanceof MillraceError ? rejected(signal) : fulfilled(signal),

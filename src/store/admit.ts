@@ -37,6 +37,8 @@ export interface LaneReport {
 export interface Admission {
   admitted: Notice[]
   lanes: LaneReport[]
+  /** Set when all that waits is one tenant's, with the highest priority among it. */
+  sole: { tenantId: string; priority: number } | null
 }
 
 /** Tenants considered in a lane beyond one for each slot and each tenant that holds one. */
@@ -95,7 +97,7 @@ export async function admit(
       from tenants, asked where allowed is null or allowed > 0
     ),
     candidates as materialized (
-      select w.lane, w.room, w.share, w.allowed, w.weight, w.held, k.id, -ln(1 - random()) / w.weight as draw,
+      select w.lane, w.room, w.share, w.allowed, w.weight, w.held, w.tenant, k.id, k.priority, -ln(1 - random()) / w.weight as draw,
         row_number() over (partition by w.tenant order by k.priority desc, k.run_created_at, k.run_id, k.seq) as place,
         count(*) over (partition by w.lane, w.tenant) as found
       from shares w, lateral (select id, priority, run_created_at, run_id, seq ${waiting} and tenant_id = w.tenant
@@ -118,6 +120,8 @@ export async function admit(
         'more', exists (select from candidates c where c.lane = w.lane
           and (c.found = c.share and c.share is distinct from c.allowed or (c.id in (select id from admitted)) is false)),
         'blocked', w.paused or exists (select from tenants x where x.lane = w.lane and x.allowed is not null))
-      from (select distinct on (lane) * from walk order by lane, n desc) w)) as lanes`)
+      from (select distinct on (lane) * from walk order by lane, n desc) w)) as lanes,
+      (select json_build_object('tenantId', min(tenant), 'priority', max(priority)) from candidates
+        having count(*) > 0 and (select count(*) = 1 and bool_and(allowed is null) from tenants)) as sole`)
   return admission as Admission
 }

@@ -1,13 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { type SQL, sql } from 'drizzle-orm'
-import { PgDialect } from 'drizzle-orm/pg-core'
 import { drizzle, type PgRemoteDatabase } from 'drizzle-orm/pg-proxy'
 import type { ClientBase, Pool, QueryResult } from 'pg'
+import { compile } from './compile.js'
 import { Connection, execute, type Patience, PLANNER_SETTINGS, type Statement } from './connection.js'
 import { isContention, unavailable } from './faults.js'
 import type { Tables } from './schema/index.js'
-
-const dialect = new PgDialect()
 
 /** One set of Millrace's tables, as found in the database. */
 export interface Installation {
@@ -66,7 +64,7 @@ export class Db {
   }
 
   async rows<Row>(query: SQL, hot = false): Promise<Row[]> {
-    const { sql: text, params: values } = dialect.sqlToQuery(query)
+    const { text, values } = compile(query)
     return (await this.#run({ text, values, hot })).rows
   }
 

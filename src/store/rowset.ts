@@ -1,4 +1,4 @@
-import { getTableColumns, type SQL, sql, type Table } from 'drizzle-orm'
+import { getTableColumns, SQL, type SQLChunk, StringChunk, sql, type Table } from 'drizzle-orm'
 import { Json } from '../base/json.js'
 import type { Instant } from '../flow/state.js'
 import { escapeJson } from './escape.js'
@@ -19,6 +19,8 @@ type Column<Item> = {
   [Type in keyof ColumnTypes]: [Type, (item: Item) => ColumnTypes[Type] | null | undefined]
 }[keyof ColumnTypes]
 
+export type Columns<Item> = Record<string, Column<Item>>
+
 export function jsonText(value: unknown): string {
   return escapeJson(value instanceof Json ? value.text : JSON.stringify(value))
 }
@@ -36,23 +38,46 @@ function encode(type: keyof ColumnTypes, value: unknown): string {
 const NEEDS_ESCAPE = /["\\]/
 const ESCAPED = /["\\]/g
 
+function literal<Item>(
+  type: keyof ColumnTypes,
+  items: readonly Item[],
+  read: (item: Item) => unknown,
+): string {
+  return `{${items.map((item) => encode(type, read(item))).join(',')}}`
+}
+
+const UNNEST = new StringChunk('unnest(')
+const COMMA = new StringChunk(', ')
+const CASTS: Record<keyof ColumnTypes, StringChunk> = {
+  text: new StringChunk('::text[]'),
+  int4: new StringChunk('::int4[]'),
+  int8: new StringChunk('::int8[]'),
+  float8: new StringChunk('::float8[]'),
+  bool: new StringChunk('::bool[]'),
+  jsonb: new StringChunk('::jsonb[]'),
+  instant: new StringChunk('::int8[]'),
+}
+
 /** Many values as one array parameter. */
 export function list<Type extends keyof ColumnTypes>(
   type: Type,
   values: readonly (ColumnTypes[Type] | null | undefined)[],
 ): SQL {
-  const literal = `{${values.map((value) => encode(type, value)).join(',')}}`
-  return sql`${literal}${sql.raw(`::${type === 'instant' ? 'int8' : type}[]`)}`
+  return sql`${literal(type, values, (value) => value)}${CASTS[type]}`
 }
 
 /** Items as a table named `alias`, with one parameter for each column, so that the statement's text is the same for any number. */
-export function rowset<Item>(
-  alias: string,
-  items: readonly Item[],
-  columns: Record<string, Column<Item>>,
-): SQL {
-  const arrays = Object.values(columns).map(([type, read]) => list(type, items.map<unknown>(read) as never[]))
-  return sql`unnest(${sql.join(arrays, sql.raw(', '))}) ${sql.raw(`as ${alias}(${Object.keys(columns).join(', ')})`)}`
+export function rowset<Item>(alias: string, items: readonly Item[], columns: Columns<Item>): SQL {
+  const chunks: SQLChunk[] = []
+  for (const [type, read] of Object.values(columns)) {
+    chunks.push(
+      chunks.length === 0 ? UNNEST : COMMA,
+      literal(type, items, read) as unknown as SQLChunk,
+      CASTS[type],
+    )
+  }
+  chunks.push(new StringChunk(`) as ${alias}(${Object.keys(columns).join(', ')})`))
+  return new SQL(chunks)
 }
 
 /** An `instant` column as a time: from 0 up it counts from the epoch, and from -1 down it counts on from `clock.now`. */

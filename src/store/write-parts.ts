@@ -1,5 +1,5 @@
 import { type SQL, sql } from 'drizzle-orm'
-import { placeOf, scopeOf } from '../flow/paths.js'
+import { placeOf } from '../flow/paths.js'
 import type { Tree } from '../flow/tree.js'
 import type { Db } from './db.js'
 import { list, rowset, timeOf } from './rowset.js'
@@ -20,11 +20,11 @@ export interface Owned {
 /** `is true` keeps this a hashed lookup, where a bare `in` would become a join. */
 export const IS_OK: SQL = sql.raw('(v.owner in (select id from ok)) is true')
 
-const OWNER = ['text', ({ owner }: { owner: string }) => owner] as [
+export const OWNER = ['text', ({ owner }: { owner: string }) => owner] as [
   'text',
   (row: { owner: string }) => string,
 ]
-const RUN_ID = ['text', ({ tree }: Owned) => tree.run.id] as ['text', (row: Owned) => string]
+export const RUN_ID = ['text', ({ tree }: Owned) => tree.run.id] as ['text', (row: Owned) => string]
 
 /** One row for each item that `pick` finds in a run's changes. */
 export function gather<Item>(
@@ -38,68 +38,6 @@ export function gather<Item>(
 
 function excluded(...columns: string[]): SQL {
   return sql.raw(columns.map((column) => `${column} = excluded.${column}`).join(', '))
-}
-
-export function runsPart({ t }: Db, owned: Owned[]): SQL | undefined {
-  if (owned.length === 0) return undefined
-  return sql`insert into ${t.runs} (id, tenant_id, definition_id, definition_version, trigger_id, parent_run_id, is_replay, priority,
-      status, revision, current_step_index, memory, error, output, cancel_reason, created_at, updated_at, started_at, ended_at)
-    select id, tenant_id, definition_id, version, trigger_id, parent_run_id, is_replay, priority, status, revision + 1, step_index,
-      memory, error, output, cancel_reason, clock.now, clock.now, ${timeOf('started_at')}, ${timeOf('ended_at')}
-    from clock, ${rowset('v', owned, {
-      owner: OWNER,
-      id: RUN_ID,
-      tenant_id: ['text', ({ tree }) => tree.run.tenantId],
-      definition_id: ['text', ({ tree }) => tree.run.definitionId],
-      version: ['int4', ({ tree }) => tree.run.definitionVersion],
-      trigger_id: ['text', ({ tree }) => tree.run.triggerId],
-      parent_run_id: ['text', ({ tree }) => tree.run.parentRunId],
-      is_replay: ['bool', ({ tree }) => tree.run.isReplay],
-      priority: ['int4', ({ tree }) => tree.run.priority],
-      status: ['text', ({ tree }) => tree.run.status],
-      revision: ['int4', ({ tree }) => tree.run.revision],
-      step_index: ['int4', ({ tree }) => tree.run.currentStepIndex],
-      memory: ['jsonb', ({ tree }) => tree.run.memory],
-      error: ['jsonb', ({ tree }) => tree.run.error],
-      output: ['jsonb', ({ tree }) => tree.run.output],
-      cancel_reason: ['jsonb', ({ tree }) => tree.run.cancelReason],
-      started_at: ['instant', ({ tree }) => tree.run.startedAt],
-      ended_at: ['instant', ({ tree }) => tree.run.endedAt],
-    })} where ${IS_OK}
-    on conflict (id) do update set ${excluded('status', 'revision', 'current_step_index', 'memory', 'error', 'output', 'cancel_reason', 'updated_at', 'started_at', 'ended_at')}`
-}
-
-export function stepsPart({ t }: Db, owned: Owned[]): SQL | undefined {
-  const rows = gather(owned, (tree) => tree.changes.steps.keys())
-  if (rows.length === 0) return undefined
-  return sql`insert into ${t.steps} (run_id, scope, path, seq, parent_seq, tenant_id, name, type, status, attempt, input, result,
-      result_bytes, in_context, error, ordinal, memory, created_at, scheduled_for, started_at, completed_at)
-    select run_id, scope, path, seq, parent_seq, tenant_id, name, type, status, attempt, input, result, result_bytes, in_context,
-      error, ordinal, memory, clock.now, ${timeOf('scheduled_for')}, ${timeOf('started_at')}, ${timeOf('completed_at')}
-    from clock, ${rowset('v', rows, {
-      owner: OWNER,
-      run_id: RUN_ID,
-      scope: ['text', ({ item }) => scopeOf(item.path)],
-      path: ['text', ({ item }) => item.path],
-      seq: ['int4', ({ item }) => item.seq],
-      parent_seq: ['int4', ({ item }) => item.parentSeq],
-      tenant_id: ['text', ({ tree }) => tree.run.tenantId],
-      name: ['text', ({ item }) => item.name],
-      type: ['text', ({ item }) => item.type],
-      status: ['text', ({ item }) => item.status],
-      attempt: ['int4', ({ item }) => item.attempt],
-      input: ['jsonb', ({ item }) => item.input],
-      result: ['jsonb', ({ item }) => item.result],
-      result_bytes: ['int4', ({ item }) => item.result?.bytes ?? 0],
-      in_context: ['bool', ({ item }) => item.inContext],
-      error: ['jsonb', ({ item }) => item.error],
-      ordinal: ['int4', ({ item }) => item.ordinal],
-      memory: ['jsonb', ({ item }) => item.memory],
-      scheduled_for: ['instant', ({ item }) => item.scheduledFor],
-      started_at: ['instant', ({ item }) => item.startedAt],
-      completed_at: ['instant', ({ item }) => item.completedAt],
-    })} where ${IS_OK}
-    on conflict (run_id, scope, path) do update set ${excluded('name', 'type', 'status', 'attempt', 'input', 'result', 'result_bytes', 'in_context', 'error', 'ordinal', 'memory', 'scheduled_for', 'started_at', 'completed_at')}`
 }
 
 export function historyPart({ t }: Db, owned: Owned[]): SQL | undefined {

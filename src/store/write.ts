@@ -3,7 +3,6 @@ import type { Changes } from '../flow/changes.js'
 import { NOW } from '../flow/state.js'
 import type { Tree } from '../flow/tree.js'
 import type { Db } from './db.js'
-import { rowset } from './rowset.js'
 import { taskId } from './task-ids.js'
 import type { Placer, Task } from './tasks.js'
 import {
@@ -15,13 +14,12 @@ import {
   messagesParts,
   newTasksPart,
   type Owned,
-  runsPart,
-  stepsPart,
   subscriptionsParts,
   talliesPart,
   taskIds,
   valuesParts,
 } from './write-parts.js'
+import { advancedRunsPart, newRunsPart, stepsParts } from './write-runs.js'
 import {
   endingParts,
   type SignalWrite,
@@ -103,8 +101,8 @@ function okParts(
     sources.push(sql`select id from stored`)
   }
   if (advanced.length > 0) {
-    sources.push(sql`select v.id from ${rowset('v', advanced, { id: ['text', ({ run }) => run.id], revision: ['int4', ({ run }) => run.revision] })}
-      where (select true from ${db.t.runs} r where r.id = v.id and r.revision = v.revision for no key update skip locked)`)
+    parts.push(['advanced', advancedRunsPart(db, advanced)])
+    sources.push(sql`select id from advanced`)
   }
   return [...parts, ['ok', sql.join(sources, sql` union all `)]]
 }
@@ -146,8 +144,8 @@ export async function write(db: Db, writes: Writes): Promise<Written> {
   const aborted = taskIds(owned, 'abort')
   const newTasks = newTasksPart(db, tasks)
   const unnamed = [
-    runsPart(db, owned),
-    stepsPart(db, owned),
+    newRunsPart(db, owned),
+    ...stepsParts(db, owned),
     historyPart(db, owned),
     logsPart(db, owned),
     gone && sql`delete from ${db.t.tasks} where id = any(${gone})`,

@@ -45,6 +45,7 @@ export class Attempt {
   #tx: StepTransaction | undefined
   #beganAt = performance.now()
   #cutShort: ((outcome: Outcome | Promise<Outcome>) => void) | undefined
+  #tookMs = 0
   #isRunning = false
   #isHandedBack = false
 
@@ -98,7 +99,7 @@ export class Attempt {
       await this.#tx?.rollBack(false)
       return undefined
     }
-    const offer = this.#berth.finished(performance.now() - this.#beganAt)
+    const offer = this.#berth.finished(this.#tookMs)
     const notes = await this.#journal.close()
     const { db, gone } = this.#crew
     if (
@@ -162,6 +163,7 @@ export class Attempt {
 
   #call(handler: Handler, ctx: WorkflowContext): Promise<Outcome> {
     const { timeoutMs } = definitionOf(this.claim.tree, this.claim.step)
+    const calledAt = performance.now()
     return new Promise((resolve) => {
       const timeOut = (): void => {
         const message = `The handler timed out after ${timeoutMs} ms. Make it quicker, or raise the step's timeoutMs.`
@@ -172,6 +174,7 @@ export class Attempt {
       const cancelTimeout = timeoutMs === undefined ? undefined : after(timeoutMs, timeOut)
       const end = (outcome: Outcome | Promise<Outcome>): void => {
         cancelTimeout?.()
+        this.#tookMs = performance.now() - calledAt
         this.#cutShort = undefined
         resolve(outcome)
       }

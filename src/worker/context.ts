@@ -3,7 +3,8 @@ import type { PoolClient } from 'pg'
 import { MillraceError, quote } from '../base/errors.js'
 import type { Artifacts, WorkflowContext } from '../base/handlers.js'
 import { digest, stepRunId } from '../base/ids.js'
-import { defineLazy, Json } from '../base/json.js'
+import { Json } from '../base/json.js'
+import { defineLazy } from '../base/lazy.js'
 import { MIB } from '../base/limits.js'
 import type { TriggerEnvelope } from '../base/records.js'
 import { expected, name, parseArgument, text } from '../definition/arguments.js'
@@ -140,9 +141,6 @@ export function contextFor(occasion: Occasion, { context, item, index }: Surroun
     index,
     attempt: step.attempt,
     idempotencyKey: idempotencyKeyOf(claim),
-    get abortSignal() {
-      return occasion.signal()
-    },
     log: journal.logger(),
     emit: emitter(occasion),
     tx: occasion.tx,
@@ -154,5 +152,5 @@ export function contextFor(occasion: Occasion, { context, item, index }: Surroun
   const config = { ...tree.version.spec.config, ...definitionOf(tree, step).config }
   if (Object.keys(config).length === 0) ctx.config = config
   else defineLazy(ctx, 'config', () => Json.of(config).copy())
-  return ctx
+  return defineLazy(ctx, 'abortSignal', occasion.signal)
 }

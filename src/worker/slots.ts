@@ -45,9 +45,12 @@ export class Slots implements Demand {
     return this.#nextFence
   }
 
+  isQuick(): boolean {
+    return this.#meanMs < QUICK_MS && performance.now() - this.#lastEndAt < FLOWING_MS
+  }
+
   wanted(): number {
-    const isQuick = this.#meanMs < QUICK_MS && performance.now() - this.#lastEndAt < FLOWING_MS
-    return Math.max(this.free, 0) + (isQuick && this.takesMore ? this.#concurrency : 0)
+    return Math.max(this.free, 0) + (this.isQuick() && this.takesMore ? this.#concurrency * 2 : 0)
   }
 
   finishedFences(): number[] {
@@ -80,7 +83,7 @@ export class Slots implements Demand {
 
   noteDuration(tookMs: number): void {
     const sample = Math.min(tookMs, 100)
-    this.#meanMs = Number.isFinite(this.#meanMs) ? this.#meanMs + (sample - this.#meanMs) / 16 : sample
+    this.#meanMs = Number.isFinite(this.#meanMs) ? this.#meanMs + (sample - this.#meanMs) / 32 : sample
     this.#lastEndAt = performance.now()
   }
 

@@ -24,7 +24,7 @@ import { Slots } from './slots.js'
 import { Sweeper } from './sweeper.js'
 
 /** Besides the heartbeat's. */
-const WORK_CONNECTIONS = 4
+const WORK_CONNECTIONS = 5
 const SILENCE_MS = 8000
 const CONNECT_QUEUE_WITHIN_MS = 2000
 /** How long each stage of closing waits for a server. Whatever is left then is mended when the lease runs out. */
@@ -149,10 +149,14 @@ export class Worker implements LocalWorker {
     return worker
   }
 
+  get db(): Db {
+    return this.#crew.db
+  }
+
   placer(): Placer {
     let placed = 0
-    return (_tree, { queue }) => {
-      if (placed >= this.#admitter.directRoom(queue)) return 'backlog'
+    return ({ run }, { queue }) => {
+      if (placed >= this.#admitter.directRoom(run, queue)) return 'backlog'
       placed++
       return 'queue'
     }
@@ -165,7 +169,7 @@ export class Worker implements LocalWorker {
     for (const { tree, changes, tasks } of commits) {
       for (const task of tasks) {
         if (task.placement === 'queue') notices.push(task)
-        else if (task.placement === 'backlog') this.#admitter.noteBacklog(task.queue)
+        else if (task.placement === 'backlog') this.#admitter.noteBacklog(task.queue, tree.run.tenantId)
       }
       for (const [path, change] of changes.tasks)
         if (change === 'abort') aborted.add(taskId(tree.run.id, path))

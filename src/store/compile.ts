@@ -1,0 +1,32 @@
+import { SQL, type SQLChunk, StringChunk, Table } from 'drizzle-orm'
+import { PgDialect } from 'drizzle-orm/pg-core'
+
+const dialect = new PgDialect()
+const tableNames = new WeakMap<Table, string>()
+
+function nameOf(table: Table): string {
+  const name = tableNames.get(table) ?? dialect.sqlToQuery(table.getSQL()).sql
+  tableNames.set(table, name)
+  return name
+}
+
+/**
+ * Turns Drizzle's `sql` into text and values. The batched statements are made only of text, tables and
+ * plain values, and walking those directly is several times quicker than the dialect, which takes any other.
+ */
+export function compile(query: SQL): { text: string; values: unknown[] } {
+  let text = ''
+  const values: unknown[] = []
+  const walk = (chunk: SQLChunk): boolean => {
+    if (chunk instanceof StringChunk) text += chunk.value.length === 1 ? chunk.value[0] : chunk.value.join('')
+    else if (chunk instanceof SQL) return chunk.queryChunks.every(walk)
+    else if (chunk instanceof Table) text += nameOf(chunk)
+    else if (chunk === null || (typeof chunk !== 'object' && chunk !== undefined))
+      text += `$${values.push(chunk)}`
+    else return false
+    return true
+  }
+  if (walk(query)) return { text, values }
+  const { sql, params } = dialect.sqlToQuery(query)
+  return { text: sql, values: params }
+}
