@@ -42,6 +42,9 @@ export type {
   WorkflowStep,
 } from './base/workflows.js'
 export type { BuiltWorkflow, WorkflowBuilder } from './definition/builder/builders.js'
+export type { CompiledWorkflow, Deployable } from './definition/builder/compiled.js'
+export type { WorkflowOptions } from './definition/builder/options.js'
+export type { Stored } from './definition/builder/stored.js'
 export { defineTrigger, type Trigger } from './definition/builder/trigger.js'
 export { defineWorkflow } from './definition/builder/workflow.js'
 export { nextOccurrences } from './definition/cron.js'
