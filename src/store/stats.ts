@@ -75,3 +75,10 @@ export function listWorkers(db: Db): Promise<
       (select count(*) from ${db.t.tasks} where admitted_at is not null and started_at is not null and worker_id = w.id) as running
     from ${db.t.workers} w where lease_until > ${db.now} order by id`)
 }
+
+/** What the steps that no worker has taken yet are asking for. */
+export function waitingHandlers(db: Db): Promise<{ handler: string; queue: string }[]> {
+  return db.rows(
+    sql`select distinct handler, queue from ${db.t.tasks} where started_at is null order by 1, 2`,
+  )
+}

@@ -1,0 +1,77 @@
+import { quote } from '../../base/errors.js'
+import type { StoredStep, WorkflowSpec } from '../../base/workflows.js'
+import { allSteps } from '../../definition/walk.js'
+import type { Engine } from '../../engine/api.js'
+import { describeAddress } from '../../queue/address.js'
+import { listWorkers, waitingHandlers } from '../../store/stats.js'
+import { liveTransports } from '../../store/workers.js'
+import { describeHandler, handlerId } from '../../worker/registry.js'
+import type { Connection } from '../connect.js'
+import { counted } from '../views/words.js'
+import type { Check } from './servers.js'
+
+const MISSING_LISTED = 20
+
+interface Need {
+  handler: string
+  queue: string
+  by: string
+}
+
+export async function checkWorkers({ runtime }: Connection): Promise<Check> {
+  const name = 'Workers'
+  const db = await runtime.database.open()
+  const { length } = await listWorkers(db)
+  if (length === 0) {
+    const status = (await waitingHandlers(db)).length > 0 ? 'failed' : 'warning'
+    const found = status === 'failed' ? 'None is up, and steps are waiting.' : 'None is up.'
+    return { name, status, message: `${found} Start one with "millrace worker <app>".` }
+  }
+  const ours = describeAddress(runtime.address)
+  const others = (await liveTransports(db)).filter((transport) => transport !== ours)
+  if (others.length === 0) return { name, status: 'ok', message: `${length} up` }
+  const message = `${length} up, with a queue on ${others.join(' and ')}. This command was given ${ours}. Give every process the same --redis and --queue-prefix.`
+  return { name, status: 'warning', message }
+}
+
+function* handlersOf(step: StoredStep): Iterable<string> {
+  if (step.type === 'action' || (step.type === 'condition' && step.expression === undefined))
+    yield handlerId(step.type, step.handler ?? step.name)
+  if (step.compensate !== undefined) yield handlerId('action', step.compensate)
+}
+
+async function* needsOfWorkflows(engine: Engine): AsyncGenerator<Need> {
+  let cursor: string | undefined
+  do {
+    const page = await engine.listWorkflows({ cursor, limit: 200 })
+    for (const workflow of page.items.filter(({ isEnabled }) => isEnabled)) {
+      const by = `the workflow ${quote(workflow.key ?? workflow.name)}`
+      for (const step of allSteps(workflow as WorkflowSpec))
+        for (const handler of handlersOf(step)) yield { handler, queue: step.queue ?? 'default', by }
+    }
+    cursor = page.nextCursor
+  } while (cursor)
+}
+
+/** Waiting steps count too, since they may follow an older version or have been returned by an action. */
+export async function checkHandlers({ engine, runtime }: Connection): Promise<Check> {
+  const name = 'Handlers'
+  const db = await runtime.database.open()
+  const workers = await listWorkers(db)
+  const missing = new Map<string, string>()
+  const note = ({ handler, queue, by }: Need): void => {
+    if (
+      workers.some(({ handlers, queues }) => handlers.includes(handler) && (queues?.includes(queue) ?? true))
+    )
+      return
+    const what = `${describeHandler(handler)}${queue === 'default' ? '' : ` on the queue ${quote(queue)}`}`
+    if (!missing.has(what)) missing.set(what, `${what}, for ${by}`)
+  }
+  for await (const need of needsOfWorkflows(engine)) note(need)
+  for (const waiting of await waitingHandlers(db)) note({ ...waiting, by: 'steps that are waiting' })
+  if (missing.size === 0) return { name, status: 'ok', message: 'none is missing' }
+  const details = [...missing.values()].slice(0, MISSING_LISTED)
+  if (missing.size > details.length) details.push(`and ${missing.size - details.length} more`)
+  const message = `No worker has ${counted(missing.size, 'handler')}. Register each in an app that is running:`
+  return { name, status: workers.length > 0 ? 'failed' : 'warning', message, details }
+}

@@ -1,0 +1,85 @@
+import type { RunCompleteEvent } from '../../base/handlers.js'
+import { describeAddress } from '../../queue/address.js'
+import { loadApp } from '../app.js'
+import { type Connection, withEngine } from '../connect.js'
+import { DEMO_TABLE_PREFIX, demoApp, demoTraffic } from '../demo.js'
+import { DEV_FOLDER, startDevDatabase } from '../dev-folder.js'
+import { fired, interruption } from '../interrupt.js'
+import { type Line, styled, tell } from '../terminal/output.js'
+import { columns } from '../terminal/table.js'
+import { shortened } from '../terminal/text.js'
+import { address, statusStyle, timeOfDay } from '../views/words.js'
+import { drain, type WorkerFlags } from './worker.js'
+
+/** Something that runs beside the worker for as long as `dev` does. */
+interface Service {
+  /** Its row in the banner. */
+  about: [label: string, text: string]
+  stop(): Promise<void>
+}
+
+/** Each is started once the worker is up, and stopped before the worker drains. */
+async function startServices({ engine }: Connection, isDemo: boolean): Promise<Service[]> {
+  const services: Service[] = []
+  if (isDemo) services.push({ about: ['Traffic', 'an order about every second'], stop: demoTraffic(engine) })
+  return services
+}
+
+function banner(about: Service['about'][], suggestions: string[]): Line[] {
+  return [
+    [styled('green', 'Millrace is ready.'), ' Ctrl-C stops it.'],
+    '',
+    ...columns(about.map(([label, text]) => [styled('dim', `  ${label}`), text])),
+    '',
+    'Try, in a second terminal:',
+    ...suggestions.map((command) => styled('cyan', `  npx millrace ${command}`)),
+    '',
+  ]
+}
+
+function noteEnding({ run, status }: RunCompleteEvent): void {
+  tell([
+    styled('dim', `${timeOfDay(new Date()).slice(0, 8)}  `),
+    `${run.id}  `,
+    styled(statusStyle(status), status.padEnd(11)),
+    [run.tenantId, run.definitionSnapshot.triggerType].filter(Boolean).join('  '),
+    run.error ? styled('red', `  ${shortened(run.error.message, 100)}`) : '',
+  ])
+}
+
+export async function dev(given: WorkerFlags, file: string | undefined): Promise<void> {
+  const isDemo = file === undefined
+  const app = isDemo ? demoApp : await loadApp(file)
+  // The demo has tables of its own, so that its made-up orders never mix with an application's data.
+  const tablePrefix = given.tablePrefix ?? (isDemo ? DEMO_TABLE_PREFIX : undefined)
+  const stop = interruption()
+  const embedded = given.db ? undefined : await startDevDatabase()
+  const flags = { ...given, tablePrefix, db: embedded?.url ?? given.db }
+  const { db = '', redis, queuePrefix, schema } = flags
+  const place = !embedded && tablePrefix ? ` --table-prefix ${tablePrefix}` : ''
+  const suggestions = isDemo
+    ? [`runs list${place}`, `emit order.placed --tenant acme --payload '{"total":120}' --wait${place}`]
+    : [`apply <workflow file> --tenant acme${place}`, `emit <type> --tenant acme --wait${place}`]
+  try {
+    await withEngine({ ...flags, onRunComplete: noteEnding }, async (connection) => {
+      const { engine, runtime } = connection
+      await engine.migrate()
+      await app(engine)
+      await engine.start({ queues: flags.queues })
+      await embedded?.announce({ db, redis, tablePrefix, queuePrefix, schema })
+      const services = await startServices(connection, isDemo)
+      const about: Service['about'][] = [
+        ['App', file ?? 'the built-in demo (run your own with: millrace dev app.ts)'],
+        ['Database', embedded ? `embedded PostgreSQL, with its data in ${DEV_FOLDER}/` : address(db)],
+        ['Queue', describeAddress(runtime.address)],
+      ]
+      tell(...banner([...about, ...services.map((service) => service.about)], suggestions))
+      await fired(stop)
+      await Promise.all(services.map((service) => service.stop()))
+      await drain(engine, flags)
+    })
+  } finally {
+    await embedded?.stop()
+  }
+  tell('Stopped.')
+}

@@ -1,0 +1,87 @@
+import { notFound } from '../../base/errors.js'
+import { hasEnded, type WorkflowRun, type WorkflowStatus } from '../../base/records.js'
+import type { Engine } from '../../engine/api.js'
+import { withEngine } from '../connect.js'
+import { Failure } from '../failures.js'
+import { type FilterFlags, signalFilter, workflowId } from '../filters.js'
+import type { GlobalFlags } from '../flags.js'
+import { print, printJson, report, tell } from '../terminal/output.js'
+import { runDetails, runTable, timelineLine } from '../views/run.js'
+import { statusWord } from '../views/words.js'
+import { warnIfNoWorker } from './emit.js'
+
+interface ListFlags extends GlobalFlags, FilterFlags {
+  status?: WorkflowStatus[]
+  workflow?: string
+  limit?: number
+  cursor?: string
+}
+
+async function find(engine: Engine, id: string): Promise<WorkflowRun> {
+  const run = await engine.getRun(id)
+  if (!run) throw notFound('run', id)
+  return run
+}
+
+export function list(flags: ListFlags): Promise<void> {
+  const { type: triggerType, ...filter } = signalFilter(flags)
+  const { status, limit, cursor } = flags
+  return withEngine(flags, async (connection) => {
+    const definitionId = await workflowId(connection, flags)
+    const page = await connection.engine.listRuns({
+      ...filter,
+      triggerType,
+      definitionId,
+      status,
+      limit,
+      cursor,
+    })
+    if (flags.json) return printJson(page, 2)
+    if (page.items.length === 0) return tell('No runs found.')
+    print(await runTable(connection.engine, page.items))
+    if (page.nextCursor) tell(`For older runs, add: --cursor ${page.nextCursor}`)
+  })
+}
+
+export function show(flags: GlobalFlags & { all?: boolean }, id: string): Promise<void> {
+  return withEngine(flags, async ({ engine }) => {
+    const run = await find(engine, id)
+    const steps = await engine.getRunSteps(id)
+    if (flags.json) printJson({ ...run, steps }, 2)
+    else print(await runDetails(engine, run, steps, flags.all))
+  })
+}
+
+export function watch(flags: GlobalFlags, id: string): Promise<void> {
+  return withEngine(flags, async (connection) => {
+    const { engine } = connection
+    if (!hasEnded((await find(engine, id)).status)) await warnIfNoWorker(connection)
+    for await (const entry of engine.watchRun(id)) {
+      if (flags.json) printJson(entry)
+      else print([timelineLine(entry)])
+    }
+    const { status } = await find(engine, id)
+    if (status !== 'completed') throw new Failure(`${id} did not complete: it is ${status}.`)
+  })
+}
+
+async function steer(flags: GlobalFlags, change: (engine: Engine) => Promise<WorkflowRun>): Promise<void> {
+  const run = await withEngine(flags, ({ engine }) => change(engine))
+  report(flags, run, () => [[`${run.id} is `, statusWord(run.status), '.']])
+}
+
+export function cancel(flags: GlobalFlags & { reason?: string }, id: string): Promise<void> {
+  return steer(flags, (engine) => engine.cancelRun(id, flags.reason))
+}
+
+export function retry(flags: GlobalFlags & { fromStep?: string }, id: string): Promise<void> {
+  return steer(flags, (engine) => engine.retryRun(id, { fromStep: flags.fromStep }))
+}
+
+export function pause(flags: GlobalFlags, id: string): Promise<void> {
+  return steer(flags, (engine) => engine.pauseRun(id))
+}
+
+export function resume(flags: GlobalFlags, id: string): Promise<void> {
+  return steer(flags, (engine) => engine.resumeRun(id))
+}

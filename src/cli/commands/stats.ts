@@ -1,0 +1,39 @@
+import { RUN_STATUSES } from '../../base/records.js'
+import { withEngine } from '../connect.js'
+import type { GlobalFlags } from '../flags.js'
+import { report } from '../terminal/output.js'
+import { table } from '../terminal/table.js'
+import { number, span, statusWord } from '../views/words.js'
+
+export async function stats(flags: GlobalFlags & { tenant?: string }): Promise<void> {
+  const found = await withEngine(flags, ({ engine }) => engine.getStats({ tenantId: flags.tenant }))
+  const { runs, queues, workers } = found
+  report(flags, found, () => [
+    ...table(
+      ['STATUS', 'RUNS'],
+      RUN_STATUSES.map((status) => [statusWord(status), number(runs[status])]),
+    ),
+    '',
+    ...table(
+      ['QUEUE', 'READY', 'RUNNING', 'DELAYED', 'OLDEST READY'],
+      queues.map(({ name, paused, ready, running, delayed, oldestReadyMs }) => [
+        paused ? `${name} (paused)` : name,
+        ...[ready, running, delayed].map(number),
+        ready > 0 ? span(oldestReadyMs) : '',
+      ]),
+    ),
+    '',
+    ...(workers.length === 0
+      ? ['No worker is up.']
+      : table(
+          ['WORKER', 'BUSY', 'QUEUES', 'HANDLERS', 'UP FOR'],
+          workers.map(({ id, running, concurrency, queues, handlers, startedAt }) => [
+            id,
+            `${running}/${concurrency}`,
+            queues?.join(', ') ?? 'all',
+            number(handlers.length),
+            span(Date.now() - +startedAt),
+          ]),
+        )),
+  ])
+}

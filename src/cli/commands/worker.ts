@@ -1,0 +1,33 @@
+import type { Engine } from '../../engine/api.js'
+import { describeAddress } from '../../queue/address.js'
+import { loadApp } from '../app.js'
+import { withEngine } from '../connect.js'
+import type { GlobalFlags } from '../flags.js'
+import { fired, interruption } from '../interrupt.js'
+import { tell } from '../terminal/output.js'
+
+export interface WorkerFlags extends GlobalFlags {
+  concurrency?: number
+  queues?: string[]
+  drainTimeout?: number
+}
+
+export async function drain(engine: Engine, { drainTimeout }: WorkerFlags): Promise<void> {
+  tell('Draining: running handlers may finish. Signal again to stop at once.')
+  await engine.stop({ timeoutMs: drainTimeout })
+}
+
+export async function worker(flags: WorkerFlags, file: string): Promise<void> {
+  const app = await loadApp(file)
+  await withEngine(flags, async ({ engine, runtime }) => {
+    await app(engine)
+    // Until now there was nothing to drain, and a signal simply ended the process.
+    const stop = interruption()
+    await engine.start({ queues: flags.queues })
+    const queues = flags.queues ? `the queues ${flags.queues.join(', ')}` : 'all queues'
+    tell(`Worker ready: ${file} takes ${queues}, through ${describeAddress(runtime.address)}.`)
+    await fired(stop)
+    await drain(engine, flags)
+  })
+  tell('Stopped.')
+}

@@ -1,0 +1,59 @@
+import { InvalidArgumentError } from 'commander'
+import { RUN_STATUSES, type WorkflowStatus } from '../base/records.js'
+import { parseDuration } from '../definition/duration.js'
+import { parseIsoTime } from '../definition/iso-time.js'
+import { didYouMean } from '../definition/suggest.js'
+import { parseJson } from './files/json.js'
+
+/** The flags that every command takes. */
+export interface GlobalFlags {
+  db?: string
+  redis?: string
+  tablePrefix?: string
+  queuePrefix?: string
+  schema?: string
+  json?: boolean
+}
+
+export function count(text: string): number {
+  if (/^[1-9]\d{0,8}$/.test(text)) return Number(text)
+  throw new InvalidArgumentError('Use a whole number from 1.')
+}
+
+/** A bare number is refused: `--older-than 30`, read as milliseconds, would delete everything. */
+export function duration(text: string): number {
+  const ms = parseDuration(text)
+  if (ms !== undefined) return ms
+  throw new InvalidArgumentError('Use a number with a unit, such as 90s, 15m, 12h or 30d.')
+}
+
+export function time(text: string): Date {
+  const ago = parseDuration(text)
+  const ms = ago === undefined ? parseIsoTime(text) : Date.now() - ago
+  if (ms !== undefined) return new Date(ms)
+  throw new InvalidArgumentError('Use a time such as 2026-03-01 or 2026-03-01T09:30Z, or an age such as 2h.')
+}
+
+export function names(text: string, earlier: string[] = []): string[] {
+  const given = text.split(',').map((name) => name.trim())
+  if (given.includes('')) throw new InvalidArgumentError('Use names with commas between them.')
+  return [...earlier, ...given]
+}
+
+export function statuses(text: string, earlier: WorkflowStatus[] = []): WorkflowStatus[] {
+  const given = names(text).map((name) => {
+    const status = RUN_STATUSES.find((known) => known === name)
+    if (status) return status
+    throw new InvalidArgumentError(didYouMean(name, RUN_STATUSES) ?? `Use ${RUN_STATUSES.join(', ')}.`)
+  })
+  return [...earlier, ...given]
+}
+
+export function jsonObject(text: string): Record<string, unknown> {
+  const parsed = parseJson(text)
+  if ('fault' in parsed) throw new InvalidArgumentError(parsed.fault)
+  const { value } = parsed
+  if (typeof value === 'object' && value !== null && !Array.isArray(value))
+    return value as Record<string, unknown>
+  throw new InvalidArgumentError(`Use a JSON object, such as '{"total":42}'.`)
+}

@@ -1,0 +1,29 @@
+#!/usr/bin/env node
+import { CommanderError } from 'commander'
+import { explain } from './failures.js'
+import { program } from './program.js'
+import { styled, tell } from './terminal/output.js'
+
+// A reader such as `head` may leave before the result ends. A worker outlives the reader of its log.
+process.stdout.on('error', (error: NodeJS.ErrnoException) => {
+  if (error.code === 'EPIPE') process.exit()
+  tell(`error: The result could not be written: ${error.message}`)
+  process.exit(1)
+})
+process.stderr.on('error', () => {})
+
+try {
+  await program().parseAsync()
+} catch (error) {
+  if (error instanceof CommanderError) process.exitCode = error.exitCode === 0 ? 0 : 2
+  else {
+    const { message, exitCode } = explain(error)
+    const [first = '', ...rest] = message.split('\n')
+    tell([styled('red', 'error: '), first], ...rest)
+    process.exitCode = exitCode
+  }
+}
+
+// An app's own connections and timers would keep the process alive.
+for (const stream of [process.stdout, process.stderr]) await new Promise((done) => stream.write('', done))
+process.exit()

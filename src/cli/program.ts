@@ -1,0 +1,206 @@
+import { createRequire } from 'node:module'
+import { Command, Option } from 'commander'
+import { count, duration, jsonObject, names, statuses, time } from './flags.js'
+import { hasColour } from './terminal/output.js'
+import { printable } from './terminal/text.js'
+
+// Each command's code is imported when it runs, so that help and usage errors wait for none of it.
+
+function define(parent: Command, usage: string, summary: string, ...examples: string[]): Command {
+  const lines = examples.map((example) => `  $ ${example.includes('millrace ') ? '' : 'millrace '}${example}`)
+  return parent
+    .command(usage)
+    .description(summary)
+    .addHelpText('after', `\nExamples:\n${lines.join('\n')}`)
+}
+
+/** Calls a command's function with all flags, the global ones included, and then its arguments. */
+function run(load: () => Promise<(flags: never, ...args: never[]) => Promise<void>>): () => Promise<void> {
+  return async function (this: Command) {
+    await (await load())(this.optsWithGlobals() as never, ...(this.processedArgs as never[]))
+  }
+}
+
+function withWorkerFlags(command: Command): Command {
+  return command
+    .option('--concurrency <n>', 'handlers running at once (default: 5)', count)
+    .option('--queues <names>', 'take only these queues, such as video,mail', names)
+    .option('--drain-timeout <duration>', 'how long a stop waits for handlers (default: 30s)', duration)
+}
+
+function withFilterFlags(command: Command): Command {
+  return command
+    .option('--tenant <id>', 'of this tenant')
+    .option('--type <type>', 'with this type of signal')
+    .option('--resource-id <id>', 'about this resource')
+    .option('--payload <json>', 'whose payload contains this', jsonObject)
+    .option('--from <time>', 'from this time on: ISO 8601 in UTC, or an age such as 2h', time)
+    .option('--to <time>', 'before this time', time)
+}
+
+function addProcesses(root: Command): void {
+  withWorkerFlags(
+    define(root, 'dev [app]', 'run a database and a worker for development', 'dev', 'dev app.ts'),
+  ).action(run(async () => (await import('./commands/dev.js')).dev))
+  withWorkerFlags(
+    define(
+      root,
+      'worker <app>',
+      "run an app's handlers until stopped",
+      'worker app.ts',
+      'worker dist/app.js --concurrency 20 --queues video',
+    ),
+  ).action(run(async () => (await import('./commands/worker.js')).worker))
+  define(
+    root,
+    'migrate',
+    'create or upgrade the tables',
+    'migrate',
+    'migrate --print --schema jobs > millrace.sql',
+  )
+    .option('--print', 'print the SQL for a new installation, and change nothing')
+    .action(run(async () => (await import('./commands/migrate.js')).migrate))
+}
+
+function addWorkflows(root: Command): void {
+  define(
+    root,
+    'validate <file...>',
+    'check workflow files, without a database',
+    'validate workflows/*.yaml',
+  ).action(run(async () => (await import('./commands/validate.js')).validate))
+  define(
+    root,
+    'apply <file...>',
+    'save the workflows in files, all or none',
+    'apply workflows/*.yaml',
+    'apply dunning.yaml --tenant acme',
+  )
+    .option('--tenant <id>', "save them for this tenant, whatever the files say; '*' is every tenant")
+    .action(run(async () => (await import('./commands/apply.js')).apply))
+  define(
+    root,
+    'graph <file>',
+    'print a workflow file as a Mermaid chart',
+    'graph dunning.yaml > dunning.mmd',
+  ).action(run(async () => (await import('./commands/validate.js')).graph))
+}
+
+function addSignals(root: Command): void {
+  const ofOneSignal = ['payload', 'resourceId', 'idempotencyKey', 'wait', 'timeout']
+  define(
+    root,
+    'emit [type]',
+    'emit one signal, or a file of them',
+    `emit invoice.sent --tenant acme --payload '{"total":42}' --wait`,
+    'emit --file signals.jsonl',
+    'gunzip -c signals.jsonl.gz | millrace emit --file -',
+  )
+    .option('--tenant <id>', "the signal's tenant")
+    .option('--payload <json>', 'a JSON object', jsonObject)
+    .option('--source <name>', 'where it came from', 'cli')
+    .option('--resource-type <type>', 'the kind of thing that it is about')
+    .option('--resource-id <id>', 'the thing that it is about')
+    .option('--environment <name>', 'such as production')
+    .option('--idempotency-key <key>', 'store it once, however often this is run')
+    .option('--wait', 'show its runs when they end; fail unless all complete')
+    .addOption(
+      new Option('--timeout <duration>', 'wait, but no longer than this')
+        .argParser(duration)
+        .implies({ wait: true }),
+    )
+    .addOption(new Option('--file <path>', 'JSON Lines or a JSON array; - is stdin').conflicts(ofOneSignal))
+    .action(run(async () => (await import('./commands/emit.js')).emit))
+}
+
+function addRuns(root: Command): void {
+  const commands = (): Promise<typeof import('./commands/runs.js')> => import('./commands/runs.js')
+  const id = 'run_01kf3b7c9d0000x4m2p8q5r6s7'
+  const runs = define(
+    root,
+    'runs',
+    'list, inspect and steer runs',
+    'runs list --status failed',
+    `runs show ${id}`,
+  )
+  withFilterFlags(
+    define(runs, 'list', 'list runs, newest first', 'runs list --tenant acme --status failed --from 2h'),
+  )
+    .option('--status <names>', 'with one of these statuses, such as failed,canceled', statuses)
+    .option('--workflow <id>', 'of the workflow with this id, or with --tenant this key')
+    .option('--limit <n>', 'runs on a page, up to 1000 (default: 50)', count)
+    .option('--cursor <cursor>', 'go on after an earlier page')
+    .action(run(async () => (await commands()).list))
+  define(runs, 'show <id>', "draw a run's steps, with times and errors", `runs show ${id}`)
+    .option('--all', 'leave out no item or pass of a long step')
+    .action(run(async () => (await commands()).show))
+  define(
+    runs,
+    'watch <id>',
+    'follow a run until it ends; fail unless it completes',
+    `runs watch ${id}`,
+  ).action(run(async () => (await commands()).watch))
+  define(runs, 'cancel <id>', 'cancel a run', `runs cancel ${id} --reason "Order withdrawn"`)
+    .option('--reason <text>', 'kept with the run')
+    .action(run(async () => (await commands()).cancel))
+  define(
+    runs,
+    'retry <id>',
+    'go on with a failed run',
+    `runs retry ${id}`,
+    `runs retry ${id} --from-step charge`,
+  )
+    .option('--from-step <name>', 'run any ended run again from this top-level step')
+    .action(run(async () => (await commands()).retry))
+  define(runs, 'pause <id>', 'start no further step of a run', `runs pause ${id}`).action(
+    run(async () => (await commands()).pause),
+  )
+  define(runs, 'resume <id>', 'let a paused run go on', `runs resume ${id}`).action(
+    run(async () => (await commands()).resume),
+  )
+}
+
+function addUpkeep(root: Command): void {
+  define(root, 'stats', 'count runs, queued steps and workers', 'stats', 'stats --tenant acme --json')
+    .option('--tenant <id>', "count only this tenant's runs and steps")
+    .action(run(async () => (await import('./commands/stats.js')).stats))
+  define(root, 'doctor', 'check the servers, tables, workers and handlers', 'doctor').action(
+    run(async () => (await import('./commands/doctor.js')).doctor),
+  )
+}
+
+const FIRST_STEPS = `
+Examples:
+  $ millrace dev                     # a demo, with nothing to set up
+  $ millrace dev app.ts              # your handlers; then, in a second terminal:
+  $ millrace apply dunning.yaml --tenant acme
+  $ millrace emit invoice.sent --tenant acme --wait
+  $ millrace help emit`
+
+export function program(): Command {
+  const { version } = createRequire(import.meta.url)('../../package.json') as { version: string }
+  const root = new Command('millrace')
+    .description('Durable jobs and workflows on PostgreSQL and BullMQ.')
+    .addOption(new Option('--db <url>', "PostgreSQL; by default that of 'millrace dev'").env('DATABASE_URL'))
+    .addOption(new Option('--redis <url>', 'Redis; by default the queue is in PostgreSQL').env('REDIS_URL'))
+    .option('--table-prefix <prefix>', 'of the tables (default: millrace_)')
+    .option('--queue-prefix <prefix>', 'of the Redis keys (default: millrace)')
+    .option('--schema <name>', "of the tables (default: the connection's)")
+    .option('--json', 'print the result as JSON')
+    .version(version)
+    .addHelpText('after', FIRST_STEPS)
+    .configureHelp({
+      showGlobalOptions: true,
+      subcommandTerm: (command) => `${command.name()} ${command.usage().replace('[options]', '').trim()}`,
+    })
+    .configureOutput({
+      getOutHasColors: () => hasColour(process.stdout),
+      getErrHasColors: () => hasColour(process.stderr),
+      // These messages quote the arguments.
+      outputError: (message, write) => write(message.split('\n').map(printable).join('\n')),
+    })
+    .showHelpAfterError('Add --help for the usage and examples.')
+    .exitOverride()
+  for (const add of [addProcesses, addWorkflows, addSignals, addRuns, addUpkeep]) add(root)
+  return root
+}

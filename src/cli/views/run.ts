@@ -1,0 +1,100 @@
+import type {
+  RunTimelineEntry,
+  WorkflowRun,
+  WorkflowRunSummary,
+  WorkflowStepRun,
+} from '../../base/records.js'
+import type { Engine } from '../../engine/api.js'
+import { type Line, type Style, styled } from '../terminal/output.js'
+import { columns, table } from '../terminal/table.js'
+import { printableJson, shortened } from '../terminal/text.js'
+import { stepTree } from './step-tree.js'
+import { moment, span, statusWord, timeOfDay } from './words.js'
+
+const ENTRY_STYLES: Record<string, Style> = { completed: 'green', failed: 'red', retrying: 'yellow' }
+
+function took({ startedAt, completedAt, failedAt, canceledAt }: WorkflowRunSummary): string {
+  const endedAt = completedAt ?? failedAt ?? canceledAt
+  return startedAt && endedAt ? span(+endedAt - +startedAt) : ''
+}
+
+/** The key or name of each run's workflow. One that has been deleted goes by its id. */
+async function workflowNames(engine: Engine, runs: WorkflowRunSummary[]): Promise<Map<string, string>> {
+  const ids = [...new Set(runs.map(({ definitionId }) => definitionId))]
+  const found = await Promise.all(ids.map((id) => engine.getWorkflow(id)))
+  return new Map(ids.map((id, n) => [id, found[n]?.key ?? found[n]?.name ?? id]))
+}
+
+export async function runTable(engine: Engine, runs: WorkflowRunSummary[]): Promise<Line[]> {
+  const names = await workflowNames(engine, runs)
+  return table(
+    ['RUN', 'STATUS', 'WORKFLOW', 'TENANT', 'AGE', 'TOOK', 'ERROR'],
+    runs.map((run) => [
+      run.id,
+      statusWord(run.status),
+      shortened(names.get(run.definitionId) ?? '', 30) + (run.isReplay ? ' (replay)' : ''),
+      shortened(run.tenantId, 36),
+      span(Date.now() - +run.createdAt),
+      took(run),
+      shortened(run.error?.message ?? '', 50),
+    ]),
+  )
+}
+
+export async function runDetails(
+  engine: Engine,
+  run: WorkflowRun,
+  steps: WorkflowStepRun[],
+  showsAll?: boolean,
+): Promise<Line[]> {
+  const [names, signal] = await Promise.all([workflowNames(engine, [run]), engine.getTrigger(run.triggerId)])
+  const { error, output } = run
+  const hasOutput = output !== undefined && printableJson(output) !== '{}'
+  const facts: [string, string | false | undefined][] = [
+    ['Workflow', `${names.get(run.definitionId)}, version ${run.definitionVersion}`],
+    ['Tenant', run.tenantId],
+    ['Signal', [signal?.type, signal?.resourceId, run.triggerId].filter(Boolean).join('  ')],
+    ['Parent', run.parentRunId],
+    ['Created', moment(run.createdAt)],
+    ['Took', took(run)],
+    ['Reason', run.cancelReason],
+    [
+      'Error',
+      error &&
+        `${error.code}${error.stepName ? ` in ${error.stepName}` : ''}: ${shortened(error.message, 500)}`,
+    ],
+    ['Output', hasOutput && shortened(printableJson(output), 200)],
+  ]
+  return [
+    [styled('bold', run.id), '  ', statusWord(run.status), run.isReplay ? ' (replay)' : ''],
+    ...columns(facts.flatMap(([label, text]) => (text ? [[styled('dim', label), text]] : []))),
+    ...(steps.length > 0 ? ['', ...stepTree(steps, run.createdAt, showsAll)] : []),
+  ]
+}
+
+function detailOf({ type, detail = {} }: RunTimelineEntry): string {
+  const { error, message, reason, attempt, data, fraction, level } = detail
+  const parts = [
+    type === 'step_started' && Number(attempt) > 1 && `attempt ${attempt}`,
+    typeof fraction === 'number' && `${Math.round(fraction * 100)}%`,
+    level !== undefined && level !== 'info' && `${level}:`,
+    error ?? message ?? reason,
+    data,
+  ]
+  return parts
+    .filter(Boolean)
+    .map((part) => (typeof part === 'string' ? part : printableJson(part)))
+    .join(' ')
+}
+
+export function timelineLine(entry: RunTimelineEntry): Line {
+  const { type, stepName, timestamp } = entry
+  const event = type.replace(/^(step|run)_/, '')
+  const detail = shortened(detailOf(entry), 500)
+  return [
+    styled('dim', `${timeOfDay(timestamp)}  `),
+    styled(ENTRY_STYLES[event] ?? 'dim', event.padEnd(11)),
+    stepName ?? styled('bold', 'run'),
+    detail && `  ${detail}`,
+  ]
+}

@@ -1,0 +1,118 @@
+import type { StepStatus, WorkflowStepRun } from '../../base/records.js'
+import { type Line, styled } from '../terminal/output.js'
+import { columns } from '../terminal/table.js'
+import { shortened } from '../terminal/text.js'
+import { counted, moment, span, statusStyle, statusWord } from './words.js'
+
+const MARKS: Record<StepStatus, string> = {
+  pending: '○',
+  scheduled: '◷',
+  running: '●',
+  completed: '✓',
+  failed: '✗',
+  skipped: '-',
+}
+/** What a step's numbered lists are called. */
+const LANES: Record<string, string> = { parallel: 'branch', foreach: 'item', loop: 'pass', machine: 'pass' }
+/** Of a long step, this many lanes are drawn, and as many again that failed and that are under way. */
+const LANES_SHOWN = 10
+
+interface Node {
+  label: Line
+  cells?: Line[]
+  error?: string
+  children?: Node[]
+}
+
+function groupBy<Key>(
+  steps: WorkflowStepRun[],
+  keyOf: (step: WorkflowStepRun) => Key,
+): Map<Key, WorkflowStepRun[]> {
+  const groups = new Map<Key, WorkflowStepRun[]>()
+  for (const step of steps) {
+    const group = groups.get(keyOf(step))
+    if (group) group.push(step)
+    else groups.set(keyOf(step), [step])
+  }
+  return groups
+}
+
+function notesOn({ status, attempt, heldBy, scheduledFor, progress, childRunId }: WorkflowStepRun): string {
+  const notes = [
+    attempt > 1 && `attempt ${attempt}`,
+    heldBy && `held by ${heldBy}`,
+    status === 'scheduled' && scheduledFor && `until ${moment(scheduledFor)}`,
+    status === 'running' &&
+      progress &&
+      `${Math.round(progress.fraction * 100)}% ${progress.message ?? ''}`.trim(),
+    childRunId,
+  ]
+  return notes.filter(Boolean).join(', ')
+}
+
+function worthShowing(lanes: WorkflowStepRun[][]): WorkflowStepRun[][] {
+  const having = (...statuses: StepStatus[]): WorkflowStepRun[][] =>
+    lanes.filter((lane) => lane.some(({ status }) => statuses.includes(status))).slice(0, LANES_SHOWN)
+  const chosen = new Set([
+    ...lanes.slice(0, LANES_SHOWN),
+    ...having('failed'),
+    ...having('running', 'scheduled'),
+  ])
+  return lanes.filter((lane) => chosen.has(lane))
+}
+
+/** A run's steps, nested as they ran, each with its start after `origin`, its duration and its error. */
+export function stepTree(steps: WorkflowStepRun[], origin: Date, showsAll = false): Line[] {
+  const byParent = groupBy(steps, (step) => step.parentStepRunId)
+
+  function childrenOf({ id, stepType }: WorkflowStepRun): Node[] {
+    const children = byParent.get(id) ?? []
+    const laneName = LANES[stepType]
+    if (!laneName) return children.map(nodeOf)
+    const numbered = children.filter(({ branchIndex }) => branchIndex !== undefined)
+    const lanes = [...groupBy(numbered, (step) => step.branchIndex as number)]
+      .sort(([a], [b]) => a - b)
+      .map(([, lane]) => lane)
+    const shown = showsAll ? lanes : worthShowing(lanes)
+    const nodes = shown.map(
+      (lane): Node => ({
+        label: styled('dim', `${laneName} ${lane[0]?.branchIndex}`),
+        children: lane.map(nodeOf),
+      }),
+    )
+    if (shown.length < lanes.length)
+      nodes.push({ label: styled('dim', `… ${counted(lanes.length - shown.length, 'other')}: add --all`) })
+    return [...nodes, ...children.filter(({ branchIndex }) => branchIndex === undefined).map(nodeOf)]
+  }
+
+  function nodeOf(step: WorkflowStepRun): Node {
+    const { name, stepType, status, startedAt, completedAt, errorCode, errorMessage } = step
+    return {
+      label: [styled(statusStyle(status), MARKS[status]), ` ${shortened(name, 60)}`],
+      cells: [
+        styled('dim', stepType),
+        statusWord(status),
+        styled('dim', startedAt ? `+${span(+startedAt - +origin)}` : ''),
+        startedAt ? span(+(completedAt ?? Date.now()) - +startedAt) : '',
+        notesOn(step),
+      ],
+      error: errorMessage === undefined ? undefined : `${errorCode}: ${shortened(errorMessage, 500)}`,
+      children: childrenOf(step),
+    }
+  }
+
+  const rows: Line[][] = []
+  function draw(nodes: Node[], indent: string): void {
+    for (const [n, { label, cells = [], error, children = [] }] of nodes.entries()) {
+      const [twig, trunk] = n === nodes.length - 1 ? ['└─ ', '   '] : ['├─ ', '│  ']
+      rows.push([[styled('dim', indent + twig), label].flat(), ...cells])
+      if (error)
+        rows.push([
+          [styled('dim', `${indent}${trunk}${children.length > 0 ? '│' : ' '} `), styled('red', error)],
+        ])
+      draw(children, indent + trunk)
+    }
+  }
+  draw((byParent.get(undefined) ?? []).map(nodeOf), '')
+  return columns(rows)
+}
