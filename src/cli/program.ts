@@ -111,6 +111,20 @@ function addSignals(root: Command): void {
     )
     .addOption(new Option('--file <path>', 'JSON Lines or a JSON array; - is stdin').conflicts(ofOneSignal))
     .action(run(async () => (await import('./commands/emit.js')).emit))
+  withFilterFlags(
+    define(
+      root,
+      'replay [id]',
+      'start new runs for one stored signal, or for a range',
+      'replay trg_01kf3b7c9d0000x4m2p8q5r6s7 --skip-delays',
+      'replay --type invoice.sent --from 2026-03-01 --to 2026-03-02 --dry-run',
+    ),
+  )
+    .option('--workflow <id>', 'start only the workflow with this id or key')
+    .option('--dry-run', 'make the runs, and skip every action')
+    .option('--skip-delays', 'skip every delay')
+    .option('-y, --yes', 'do not ask before replaying a range')
+    .action(run(async () => (await import('./commands/replay.js')).replay))
 }
 
 function addRuns(root: Command): void {
@@ -161,6 +175,10 @@ function addRuns(root: Command): void {
 }
 
 function addUpkeep(root: Command): void {
+  define(root, 'prune', 'delete old ended runs, and signals that nothing needs', 'prune --older-than 30d')
+    .requiredOption('--older-than <duration>', 'such as 12h or 30d', duration)
+    .option('--tenant <id>', "delete only this tenant's")
+    .action(run(async () => (await import('./commands/prune.js')).prune))
   define(root, 'stats', 'count runs, queued steps and workers', 'stats', 'stats --tenant acme --json')
     .option('--tenant <id>', "count only this tenant's runs and steps")
     .action(run(async () => (await import('./commands/stats.js')).stats))
@@ -181,8 +199,8 @@ export function program(): Command {
   const { version } = createRequire(import.meta.url)('../../package.json') as { version: string }
   const root = new Command('millrace')
     .description('Durable jobs and workflows on PostgreSQL and BullMQ.')
-    .addOption(new Option('--db <url>', "PostgreSQL; by default that of 'millrace dev'").env('DATABASE_URL'))
-    .addOption(new Option('--redis <url>', 'Redis; by default the queue is in PostgreSQL').env('REDIS_URL'))
+    .addOption(new Option('--db <url>', 'PostgreSQL').env('DATABASE_URL'))
+    .addOption(new Option('--redis <url>', 'Redis, if the queue is on it').env('REDIS_URL'))
     .option('--table-prefix <prefix>', 'of the tables (default: millrace_)')
     .option('--queue-prefix <prefix>', 'of the Redis keys (default: millrace)')
     .option('--schema <name>', "of the tables (default: the connection's)")

@@ -95,12 +95,13 @@ export interface Pruning {
   tenantId?: string
   /** Given by a worker, whose round ends when this says so, or when it meets another worker's. */
   isStopped?(): boolean
+  onProgress?(totals: Pruned): void
 }
 
 export async function pruneOlder(
   runtime: Runtime,
   db: Db,
-  { olderThanMs, tenantId, isStopped }: Pruning,
+  { olderThanMs, tenantId, isStopped, onProgress }: Pruning,
 ): Promise<Pruned> {
   const pruned = { runs: 0, signals: 0 }
   const cutoff = Math.max((await db.readClock()) - olderThanMs, 0)
@@ -111,6 +112,7 @@ export async function pruneOlder(
     if (!done) return false
     pruned.runs += done.runs
     pruned.signals += done.signals
+    onProgress?.(pruned)
     return true
   }
   const deleteBatch =

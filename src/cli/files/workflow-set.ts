@@ -51,7 +51,8 @@ export async function checkWorkflowFiles(
       const { issues } = validateWorkflow(input)
       if (saving && isRecord(input)) issues.push(...unsavable(input))
       if (isRecord(input) && typeof input.key === 'string') {
-        const identity = `${quote(input.tenantId)} ${input.key}`
+        // Files that name no tenant may be meant for different ones.
+        const identity = JSON.stringify([input.tenantId ?? { file }, input.key])
         const other = filesByKey.get(identity)
         if (other)
           issues.push({
