@@ -8,6 +8,10 @@ export const engine = createEngine({
   queuePrefix: process.env.MILLRACE_SCHEMA,
 })
 
+// main.ts forked this process, which must not outlive it.
+process.once('disconnect', () => process.kill(process.pid, 'SIGTERM'))
+process.channel?.unref()
+
 // Safe in every process, also at the same moment.
 await engine.migrate()
 await engine.upsertWorkflow({

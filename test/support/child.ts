@@ -52,6 +52,6 @@ export function spawnNode(program: string | URL, { args = [], env, cwd = project
         if (stdout.includes(text)) return true
         if (ended) throw new Error(`${path} ended without printing "${text}":\n${stdout}${stderr}`)
         return false
-      }),
+      }, 60_000),
   }
 }
