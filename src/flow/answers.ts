@@ -1,9 +1,10 @@
 import { MillraceError, quote } from '../base/errors.js'
 import { stepRunId } from '../base/ids.js'
 import { Json } from '../base/json.js'
+import { allSteps } from '../definition/walk.js'
 import type { Flow } from './needs.js'
-import { answerKey, locateWait, slotSeenFrom } from './slots.js'
-import type { Step } from './state.js'
+import { answerKey, locateWait, nameIn, slotSeenFrom } from './slots.js'
+import { NOW, type Step } from './state.js'
 import type { Tree } from './tree.js'
 import { act } from './walk.js'
 
@@ -17,14 +18,29 @@ function* openWaits(tree: Tree): Flow<Step[]> {
   return (yield* tree.live()).filter((step) => step.status === 'scheduled' && step.memory.slot !== undefined)
 }
 
+/** Once the main list has ended, its waits take nothing more, and only those of the clean-up do. */
+function mayStillWait({ run, version }: Tree, slot: string): boolean {
+  const { phase, outcome } = run.memory
+  if (outcome === undefined) return true
+  const waitName = nameIn(slot)
+  return (
+    phase !== 'done' && ![...allSteps({ steps: version.spec.steps })].some(({ name }) => name === waitName)
+  )
+}
+
 export function* answerSlot(tree: Tree, slot: string, payload: Json): Flow {
   const { run } = tree
-  if (run.memory.phase === 'done') throw refuse(`Run ${run.id} is ${run.status}, and waits for nothing.`)
+  if (!mayStillWait(tree, slot))
+    throw refuse(
+      `Run ${run.id} has ${run.memory.outcome === 'canceled' ? 'been canceled' : run.memory.outcome}, and waits for no answer.`,
+    )
   if (yield* tree.value(answerKey(slot))) throw refuse('That wait was already answered, or has ended.')
   const result = new Json(`{"payload":${payload.text}}`)
   tree.setValue(answerKey(slot), result)
   const step = (yield* openWaits(tree)).find((wait) => wait.memory.slot === slot)
-  if (step) yield* act(tree, step, () => ({ to: 'complete', result }))
+  if (!step) return
+  if (run.memory.paused) tree.remind(`look:${step.path}`, { type: 'look', path: step.path }, NOW)
+  else yield* act(tree, step, () => ({ to: 'complete', result }))
 }
 
 /** Answers the wait with this name or step run id. */

@@ -1,5 +1,7 @@
-import { StepFailure } from '../base/errors.js'
+import { quote, StepFailure } from '../base/errors.js'
+import { Json } from '../base/json.js'
 import { evaluateCondition } from '../definition/expression.js'
+import { cancel } from './control.js'
 import type { Flow } from './needs.js'
 import { signalVariable, variables } from './scope.js'
 import { findSignal, subscribe } from './search.js'
@@ -8,6 +10,9 @@ import type { Tree } from './tree.js'
 
 /** A rule's subscription has this and the rule's number where a wait's has its path. */
 const RULE = '!'
+
+/** Marks the signals that have canceled the run, so that none cancels it again after a retry from a step. */
+const TAKEN = 'canceled:'
 
 export function isCancelRule(path: string): boolean {
   return path.startsWith(RULE)
@@ -28,13 +33,13 @@ export function unwatchCancelOn(tree: Tree): void {
 }
 
 /** A signal that meets the rule which `message` names. One that makes the filter fail does not. */
-export function* findCancelSignal(tree: Tree, message: Message & { type: 'look' }): Flow<Signal | undefined> {
+function* findCancelSignal(tree: Tree, message: Message & { type: 'look' }): Flow<Signal | undefined> {
   const number = Number(message.path.slice(RULE.length))
   const rule = tree.version.spec.cancelOn?.[number]
   const search = tree.run.memory.cancelOn?.[number]
   if (!rule || !search) return undefined
   const seen = yield* variables(tree)
-  return yield* findSignal(search, { type: rule.signal, takenPrefix: 'canceled:' }, message, (signal) => {
+  return yield* findSignal(search, { type: rule.signal, takenPrefix: TAKEN }, message, (signal) => {
     try {
       return (
         rule.filter === undefined ||
@@ -45,4 +50,16 @@ export function* findCancelSignal(tree: Tree, message: Message & { type: 'look' 
       throw error
     }
   })
+}
+
+export function* cancelOnSignal(tree: Tree, message: Message & { type: 'look' }): Flow {
+  const signal = yield* findCancelSignal(tree, message)
+  if (!signal) return
+  tree.setValue(TAKEN + signal.id, Json.of(true))
+  yield* cancel(tree, `Canceled by the signal ${quote(signal.type)} (${signal.id}).`)
+}
+
+export function* cancelOnAnySignal(tree: Tree): Flow {
+  for (const n of tree.version.spec.cancelOn?.keys() ?? [])
+    yield* cancelOnSignal(tree, { type: 'look', path: RULE + n })
 }

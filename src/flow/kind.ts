@@ -44,7 +44,7 @@ export interface StepKind<Type extends StepType> {
   laneEnded?(scene: Scene<Type>, lane: Lane, error?: RunError): Answer
   /** A message came while it was asleep. */
   woken?(scene: Scene<Type>, message: Message): Answer
-  /** It ended while asleep, for whatever reason: give up what it waited for. */
+  /** It ended, for whatever reason: give up what it waited for. `stopped` means from outside. */
   release?(scene: Scene<Type>, stopped: boolean): void
 }
 

@@ -31,3 +31,8 @@ export function limitKeys({ definitionId, spec }: Version, signal: Signal, debou
     debounce: debounces ? keyFor('debounce') : undefined,
   }
 }
+
+/** Such a workflow may make no run for a signal, so its ticket goes first and its run is made later. */
+export function maySkip({ spec }: Version): boolean {
+  return spec.concurrency?.onLimit === 'skip' || spec.throttle?.onLimit === 'skip'
+}

@@ -63,13 +63,13 @@ export function enqueue(tree: Tree, step: Step): void {
   })
 }
 
-/** Takes the step from the workers. A claim on it is void from the commit on. */
+/** Takes the step from the workers, or gives up waiting for its stopped child. A claim on it is void from the commit on. */
 export function dequeue(tree: Tree, step: Step): void {
-  if (!step.task) return
+  if (!step.task && !step.memory.abort) return
   tree.run.memory[step.memory.abort === 'stopped' ? 'aborting' : 'active']--
+  if (step.task) tree.changes.tasks.set(step.path, null)
   step.task = null
   step.memory.abort = undefined
-  tree.changes.tasks.set(step.path, null)
   tree.touch(step)
 }
 
@@ -103,16 +103,24 @@ export function release(tree: Tree, step: Step, stopped: boolean): void {
   kindOf(step.type).release?.(sceneOf(tree, step), stopped)
 }
 
+/** A child may have completed with word of it still on the way. That matters only if there is something to undo. */
+function mayYetSucceed(tree: Tree, step: Step): boolean {
+  if (step.task) return step.task.startedAt !== undefined
+  return step.type === 'workflow' && step.status === 'scheduled' && !!definitionOf(tree, step).compensate
+}
+
 function stopStep(tree: Tree, step: Step): void {
   noteStart(tree, step)
   const { memory } = step
-  if (step.task?.startedAt !== undefined) {
+  if (mayYetSucceed(tree, step)) {
     if (memory.abort === 'stopped') return
     memory.abort = 'stopped'
-    tree.run.memory.active--
     tree.run.memory.aborting++
-    tree.changes.tasks.set(step.path, 'abort')
     tree.touch(step)
+    if (step.task) {
+      tree.run.memory.active--
+      tree.changes.tasks.set(step.path, 'abort')
+    } else release(tree, step, true)
   } else if (memory.fallingBack) {
     memory.fallingBack = undefined
     tree.touch(step)

@@ -7,8 +7,9 @@ import { definitionOf } from './lists.js'
 import { dequeue, enqueue, markEnded, noteStart, timerKey } from './marks.js'
 import type { Flow } from './needs.js'
 import { cleanUpOnceQuiet } from './phases.js'
-import type { Holder, LogEntry, Outcome, Step, StepError } from './state.js'
+import type { Holder, LogEntry, Message, Outcome, Step, StepError } from './state.js'
 import { OPEN_DYNAMIC } from './steps/action.js'
+import { isAnswer, resultOf } from './steps/child.js'
 import type { Tree } from './tree.js'
 import { act, keep, markCompleted } from './walk.js'
 
@@ -71,6 +72,18 @@ function* endAborted(tree: Tree, step: Step, outcome: Outcome): Flow {
     markEnded(tree, step, 'skipped')
   }
   yield* cleanUpOnceQuiet(tree)
+}
+
+/** The child of a stopped step has answered. If it completed all the same, that stands. */
+export function* endStoppedChild(tree: Tree, step: Step, message: Message): Flow {
+  if (!isAnswer(step, message)) return
+  const succeeded = message.type === 'childStarted' || message.status === 'completed'
+  dequeue(tree, step)
+  yield* endAborted(
+    tree,
+    step,
+    succeeded ? { kind: 'succeeded', data: resultOf(message) } : { kind: 'released' },
+  )
 }
 
 function noteSuccess(tree: Tree, step: Step, outcome: Outcome & { kind: 'succeeded' | 'answered' }): void {

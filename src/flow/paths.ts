@@ -74,3 +74,16 @@ export function scopeOf(path: string): string {
 export function isCleanUp(path: string): boolean {
   return path.startsWith(LANE.finally) || path.includes(`/${LANE.undo}`)
 }
+
+export function isInPass(path: string): boolean {
+  return path.includes(`/${LANE.pass}`)
+}
+
+/** Whether a path is in an earlier pass than another, at the first point where the two part. */
+export function isInEarlierPass(path: string, other: string): boolean {
+  let at = 0
+  while (at < path.length && path[at] === other[at]) at++
+  const start = path.lastIndexOf('/', at) + 1
+  if (path[start] !== LANE.pass || other[start] !== LANE.pass) return false
+  return Number.parseInt(path.slice(start + 1), 10) < Number.parseInt(other.slice(start + 1), 10)
+}

@@ -1,16 +1,15 @@
 import { StepFailure } from '../base/errors.js'
-import { Json } from '../base/json.js'
 import { type EndedStatus, hasEnded, type RunError } from '../base/records.js'
 import { render } from '../definition/template.js'
+import { reportEnding, reportStart } from './caller.js'
 import { unwatchCancelOn, watchCancelOn } from './cancel-on.js'
 import { limitKeys, limitsRuns } from './limit-keys.js'
 import { stop } from './marks.js'
 import type { Flow } from './needs.js'
-import { LANE, MAIN_LANE, RUN_SCOPE } from './paths.js'
+import { LANE, MAIN_LANE } from './paths.js'
 import { beginRollback, mayRollBack, nextToUndo, noteUndone } from './rollback.js'
-import { contextOf, storable, variables } from './scope.js'
+import { storable, variables } from './scope.js'
 import { type Instant, NOW, type Step } from './state.js'
-import { tell } from './steps/child.js'
 import type { Tree } from './tree.js'
 import { open } from './walk.js'
 
@@ -60,6 +59,7 @@ export function* start(tree: Tree): Flow {
   run.memory.phase = 'main'
   run.startedAt ??= NOW
   tree.changes.touched = true
+  reportStart(tree)
   if (!(yield* guarded(tree, () => watchCancelOn(tree)))) return
   if (version.spec.timeoutMs !== undefined)
     tree.remind('timeout', { type: 'timeout' }, { afterMs: version.spec.timeoutMs })
@@ -135,7 +135,7 @@ function* finish(tree: Tree): Flow {
   run.memory.phase = 'done'
   unpause(tree)
   if (!hasEnded(run.status)) announce(tree, run.memory.outcome ?? 'completed')
-  yield* reportToCaller(tree)
+  yield* reportEnding(tree)
 }
 
 /** Ends the run as its users see it. */
@@ -152,26 +152,6 @@ export function announce(tree: Tree, status: EndedStatus): void {
     canceled: { reason: run.cancelReason ?? undefined },
   }
   tree.record(`run_${status}`, undefined, details[status])
-}
-
-export function* reportToCaller(tree: Tree): Flow {
-  const { parentRunId, memory, status, error, cancelReason } = tree.run
-  if (!parentRunId || !memory.caller || !hasEnded(status)) return
-  let output = tree.run.output
-  if (status === 'completed' && !output) {
-    yield* tree.readScopes([RUN_SCOPE])
-    output = Json.of(Object.fromEntries([...contextOf(tree)].map(([name, result]) => [name, result.shared])))
-  }
-  const refused = tree.run.startedAt === null && error?.code === 'LIMIT_EXCEEDED'
-  const why = error?.message ?? cancelReason ?? undefined
-  tell(tree, parentRunId, {
-    type: 'childEnded',
-    ...memory.caller,
-    status,
-    output: output?.shared,
-    error: why,
-    refused,
-  })
 }
 
 /** Derives the status of a run that has not ended. */

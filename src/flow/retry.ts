@@ -1,7 +1,7 @@
 import { MillraceError, quote } from '../base/errors.js'
 import { dequeue, markEnded } from './marks.js'
 import type { Flow } from './needs.js'
-import { isCleanUp, LANE, lineOf, placeOf } from './paths.js'
+import { isCleanUp, isInPass, LANE, lineOf, placeOf } from './paths.js'
 import { requestStart } from './phases.js'
 import { answerKey } from './slots.js'
 import type { Step } from './state.js'
@@ -9,7 +9,7 @@ import type { Tree } from './tree.js'
 
 /** Sets a step's ending aside, so that it runs again with a new idempotency key and nothing remembered. */
 function makeAfresh(tree: Tree, step: Step): void {
-  if (step.task) {
+  if (step.task || step.memory.abort) {
     dequeue(tree, step)
     markEnded(tree, step, 'skipped')
   }
@@ -18,6 +18,26 @@ function makeAfresh(tree: Tree, step: Step): void {
   step.inContext = false
   step.scheduledFor = null
   tree.touch(step)
+}
+
+/**
+ * A choice may rest on a result that was rolled back, so it is made again, unless finished work below the
+ * step rests on it in turn. Within a pass it stands, as the context is by now that of a later pass.
+ */
+function forgetChoices(tree: Tree, steps: Step[]): void {
+  const standing = new Set(
+    steps.flatMap(({ path, memory }) =>
+      (memory.settled || memory.steps) && !isCleanUp(path) ? lineOf(path) : [],
+    ),
+  )
+  for (const step of steps) {
+    if (standing.has(step.path) || isCleanUp(step.path) || isInPass(step.path)) continue
+    step.memory.begun = undefined
+    step.memory.chosen = undefined
+    if (step.memory.child) step.memory.child.inDoubt = true
+    if (step.type === 'foreach') step.memory.total = undefined
+    tree.touch(step)
+  }
 }
 
 /**
@@ -48,6 +68,7 @@ export function* reopen(tree: Tree, fromIndex = Number.POSITIVE_INFINITY): Flow 
       tree.setValue(answerKey(step.memory.slot), null)
     }
   }
+  if (undone.size > 0) forgetChoices(tree, steps)
   tree.changes.reopenedFrom = run.status
   Object.assign(run, { status: 'pending', error: null, output: null, cancelReason: null, endedAt: null })
   run.memory.phase = 'pending'

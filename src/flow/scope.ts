@@ -3,7 +3,17 @@ import { type Json, JsonFault, toJson } from '../base/json.js'
 import { defineLazy } from '../base/lazy.js'
 import type { Variables } from '../definition/expression.js'
 import type { Flow } from './needs.js'
-import { LANE, lanePath, lineOf, parentOf, placeOf, RUN_SCOPE, scopeOf, scopesOf } from './paths.js'
+import {
+  isInEarlierPass,
+  LANE,
+  lanePath,
+  lineOf,
+  parentOf,
+  placeOf,
+  RUN_SCOPE,
+  scopeOf,
+  scopesOf,
+} from './paths.js'
 import type { Signal, Step } from './state.js'
 import type { Tree } from './tree.js'
 
@@ -24,8 +34,13 @@ export function itemKey(scope: string): string {
 export function contextOf(tree: Tree, scopes: string[] = [RUN_SCOPE]): Map<string, Json> {
   const context = new Map<string, Json>()
   for (const scope of scopes) {
-    for (const step of tree.shown(scope).sort((a, b) => a.seq - b.seq)) {
-      if (step.result) context.set(step.name, step.result)
+    const paths = new Map<string, string>()
+    for (const { name, path, result } of tree.shown(scope).sort((a, b) => a.seq - b.seq)) {
+      // A retry can add a step to an early pass, so the order of creation does not tell which is later.
+      const rival = paths.get(name)
+      if (!result || (rival !== undefined && isInEarlierPass(path, rival))) continue
+      paths.set(name, path)
+      context.set(name, result)
     }
   }
   return context

@@ -27,6 +27,10 @@ function slotName(name: string, rounds: number[]): string {
   return `${rounds.join('.')}:${name}`
 }
 
+export function nameIn(slot: string): string {
+  return slot.slice(slot.indexOf(':') + 1)
+}
+
 function visitsBefore(machine: Step, state: string | undefined, pass: number): number {
   return (machine.memory.route ?? []).slice(0, pass).filter((visited) => visited === state).length
 }

@@ -64,7 +64,7 @@ export interface RunMemory extends Lineage {
   endings: number
   /** Steps that wait for a worker or are on one. */
   active: number
-  /** Handlers that were aborted and have not returned. */
+  /** Handlers that were aborted and have not returned, and stopped children that may still need undoing. */
   aborting: number
   /** Bytes of all results ever recorded: an upper bound for any context. */
   resultBytes: number
@@ -79,7 +79,15 @@ export interface RunMemory extends Lineage {
   /** For each `cancelOn` rule, its resource and how far signals were read. */
   cancelOn?: SignalSearch[]
   /** The step that waits for this run. */
-  caller?: { path: string; call: number }
+  caller?: {
+    path: string
+    /** Counts the parent's retries, so that an earlier ending is not taken for the answer to a later one. */
+    call: number
+    /** It waits only for this run to start. */
+    detached?: boolean
+    /** It wants this run retried once the clean-up has ended. */
+    awaitsRetry?: boolean
+  }
   /** It waits for a place under its workflow's limits, or holds one. */
   ticketed?: boolean
 }
@@ -153,10 +161,13 @@ export interface StepMemory {
   lanes?: ('idle' | 'open' | 'completed' | 'failed')[]
   /** The state of each of a machine's passes. */
   route?: string[]
+  /** How many of the latest passes ran no step. */
+  emptyPasses?: number
   search?: SignalSearch
   /** Where a wait without a signal finds its answer. */
   slot?: string
-  child?: { runId: string; call: number }
+  /** `payload` is a digest. After a rollback the child is `inDoubt`, and is kept only if its payload would be the same. */
+  child?: { runId: string; call: number; payload: string; inDoubt?: boolean }
 }
 
 /** A worker's hold on a step. `fence` is unique to the claim, so that a late write can be told from a current one. */
@@ -218,10 +229,12 @@ export type Message =
   | { type: 'begin'; path: string }
   | { type: 'enqueue'; path: string; queue?: string }
   | { type: 'timer'; path: string }
-  /** `late` marks a signal whose transaction was still open when the wait began. */
+  /** A signal or an answer may have come. `late` marks a signal whose transaction was still open when the wait began. */
   | { type: 'look'; path: string; triggerId?: string; late?: boolean }
+  | { type: 'childStarted'; runId: string; path: string; call: number }
   | {
       type: 'childEnded'
+      runId: string
       path: string
       call: number
       status: EndedStatus

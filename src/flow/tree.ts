@@ -1,9 +1,10 @@
+import { newId } from '../base/ids.js'
 import type { Json } from '../base/json.js'
 import type { Limits } from '../base/limits.js'
 import { Changes } from './changes.js'
 import { ask, type Flow } from './needs.js'
 import { isBelow, lineOf, parentOf, placeOf, scopeOf } from './paths.js'
-import type { Instant, Message, Run, Signal, Step, Version } from './state.js'
+import { type Instant, type Message, NOW, type Run, type Signal, type Step, type Version } from './state.js'
 
 /** One run as a transition sees it: the part that has been read so far, and the changes made to it. */
 export class Tree {
@@ -158,6 +159,11 @@ export class Tree {
   /** Leaves this run a message, replacing any with the same key. */
   remind(key: string, message: Message, dueAt: Instant): void {
     this.changes.messages.set(key, { runId: this.run.id, key, message, dueAt })
+  }
+
+  /** Leaves another run a message. */
+  tell(runId: string, message: Message): void {
+    this.changes.letters.push({ runId, key: newId('msg'), message, dueAt: NOW })
   }
 
   forget(key: string): void {

@@ -19,6 +19,9 @@ import type { Tree } from './tree.js'
 /** Past this many new steps, a transition leaves the rest to the next, so that none holds a worker for long. */
 const STEPS_PER_TRANSITION = 1000
 
+/** What a step forgets when a retry reaches it. */
+const OF_ONE_TRY = ['void', 'crashes', 'progress', 'undoInput', 'fellBack'] as const
+
 const FALLBACK_LANE: Lane = { kind: LANE.fallback, number: 0 }
 
 export function open(tree: Tree, parent: Step | undefined, lane: Lane, index = 0): void {
@@ -66,12 +69,11 @@ function revive(tree: Tree, step: Step): void {
 
 function reset(tree: Tree, step: Step, { name, type }: Pick<Step, 'name' | 'type'>): void {
   const { memory } = step
-  if (memory.steps)
-    showUnchecked(tree, step, 'undoInput' in memory ? Json.of(memory.undoInput) : (step.result ?? undefined))
+  if (memory.steps) showUnchecked(tree, step, ownResult(step) ?? undefined)
   else Object.assign(step, { result: null, inContext: false })
   if (type !== 'delay') step.scheduledFor = null
-  Object.assign(step, unbegun(), { name, type })
-  step.memory = { ...memory, void: undefined, crashes: undefined, progress: undefined, undoInput: undefined }
+  Object.assign(step, unbegun(), { name, type, input: null })
+  for (const field of OF_ONE_TRY) delete memory[field]
   tree.touch(step)
 }
 
@@ -84,7 +86,7 @@ export function* begin(tree: Tree, step: Step): Flow {
     if (asks && !evaluateCondition(when, seen)) return { to: 'skip' }
     if (when !== undefined) step.memory.begun = true
     if (input !== undefined) step.input = storable(tree, render(input, seen), 'input', 'payloadBytes')
-    if (placeOf(step.path).lane.kind === LANE.undo) step.input = undoInput(tree.parent(step))
+    if (placeOf(step.path).lane.kind === LANE.undo) step.input = ownResult(tree.parent(step))
     const move = yield* moveOf(kindOf(step.type).begin(scene))
     if (move.to === 'skip') return move
     tree.record('step_scheduled', step)
@@ -96,7 +98,8 @@ export function* begin(tree: Tree, step: Step): Flow {
   })
 }
 
-function undoInput(step: Step | undefined): Json | null {
+/** What a step that had an effect gave, even if the steps that it returned failed afterwards. */
+function ownResult(step: Step | undefined): Json | null {
   if (step?.status === 'completed') return step.result
   return step?.memory.undoInput === undefined ? null : Json.of(step.memory.undoInput)
 }
@@ -137,7 +140,7 @@ export function* act(tree: Tree, step: Step, decide: () => Answer): Flow {
       markCompleted(tree, step)
       return yield* settle(tree, step)
     case 'skip':
-      markEnded(tree, step, 'skipped')
+      markSkipped(tree, step)
       return yield* settle(tree, step)
     case 'fail':
       return yield* fail(tree, step, move.error)
@@ -154,6 +157,11 @@ export function markCompleted(tree: Tree, step: Step): void {
   const { passed } = step.memory
   step.error = null
   markEnded(tree, step, 'completed', passed === undefined ? undefined : { passed })
+}
+
+function markSkipped(tree: Tree, step: Step): void {
+  release(tree, step, false)
+  markEnded(tree, step, 'skipped')
 }
 
 function markFailed(tree: Tree, step: Step, { code, message }: RunError): void {
@@ -223,7 +231,7 @@ function* follow(tree: Tree, step: Step): Flow {
     const next = (yield* earlierVisit(tree, path)) ?? addStep(tree, parent, path, skipped)
     if (next.memory.settled || next.task) continue
     next.memory.settled = true
-    markEnded(tree, next, 'skipped')
+    markSkipped(tree, next)
   }
   open(tree, parent, lane, index + 1 + passedOver.length)
 }

@@ -1,9 +1,11 @@
 import { notFound } from '../base/errors.js'
-import { apply, deliverDue } from '../flow/control.js'
+import { apply } from '../flow/control.js'
+import { deliverDue } from '../flow/messages.js'
 import type { Flow } from '../flow/needs.js'
 import { RUN_SCOPE } from '../flow/paths.js'
 import type { Tree } from '../flow/tree.js'
 import type { Db } from '../store/db.js'
+import { stoppedChildren } from '../store/messages.js'
 import type { Placer } from '../store/tasks.js'
 import { type Commit, write } from '../store/write.js'
 import { publish } from './publish.js'
@@ -78,12 +80,13 @@ const CHILDREN_AT_ONCE = 100
  * so a worker would deliver them anyway, but only after a child could have started another step.
  */
 export async function cancelChildren(runtime: Runtime, commits: Commit[]): Promise<void> {
-  const ids = commits
+  let ids = commits
     .flatMap(({ changes }) => changes.letters)
     .flatMap(({ runId, message }) => (message.type === 'cancel' ? runId : []))
-  for (let from = 0; from < ids.length; from += CHILDREN_AT_ONCE)
-    await cancelChildren(
-      runtime,
-      await steerMany(runtime, ids.slice(from, from + CHILDREN_AT_ONCE), deliverDue),
-    )
+  while (ids.length > 0) {
+    for (let from = 0; from < ids.length; from += CHILDREN_AT_ONCE)
+      await steerMany(runtime, ids.slice(from, from + CHILDREN_AT_ONCE), deliverDue)
+    // Those commits may not show what was sent on, as a worker can have got there first.
+    ids = await stoppedChildren(await runtime.database.open(), ids)
+  }
 }

@@ -1,7 +1,7 @@
 import { MillraceError, StepFailure } from '../base/errors.js'
 import { evaluateCondition } from '../definition/expression.js'
 import { newRun } from '../flow/create.js'
-import { limitKeys, limitsRuns } from '../flow/limit-keys.js'
+import { limitKeys, limitsRuns, maySkip } from '../flow/limit-keys.js'
 import type { Flow } from '../flow/needs.js'
 import { hold, requestStart } from '../flow/phases.js'
 import { signalVariable } from '../flow/scope.js'
@@ -29,12 +29,10 @@ function accepts({ definitionId, spec }: Version, { signal, tickOf, only }: Draf
     if (spec.environmentFilter !== undefined && spec.environmentFilter !== signal.environment) return false
     if (spec.resourceTypeFilter !== undefined && spec.resourceTypeFilter !== signal.resourceType) return false
   }
-  return spec.filter === undefined || evaluateCondition(spec.filter, { trigger: signalVariable(signal) })
-}
-
-/** Such a workflow may make no run for a signal, so its ticket goes first and its run is made later. */
-export function maySkip({ spec }: Version): boolean {
-  return spec.concurrency?.onLimit === 'skip' || spec.throttle?.onLimit === 'skip'
+  return (
+    spec.filter === undefined ||
+    evaluateCondition(spec.filter, { trigger: signalVariable(signal), config: spec.config })
+  )
 }
 
 /** In a caller's transaction nothing may start before the commit, which a stored message cannot be seen ahead of. */

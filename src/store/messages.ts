@@ -33,3 +33,11 @@ export async function dropMessagesToMissing(db: Db, runIds: string[]): Promise<s
     select id from missing`)
   return rows.map(({ id }) => id)
 }
+
+/** The children of these runs that are canceled, or have been told to be. */
+export async function stoppedChildren(db: Db, parentIds: string[]): Promise<string[]> {
+  const rows = await db.rows<{ id: string }>(sql`select id from ${db.t.runs} r
+    where parent_run_id = any(${list('text', parentIds)}) and (status = 'canceled'
+      or (select true from ${db.t.messages} where run_id = r.id and message ->> 'type' = 'cancel' limit 1))`)
+  return rows.map(({ id }) => id)
+}

@@ -62,7 +62,10 @@ export function unroutedPart({ t }: Db, inCallersTransaction: boolean): SQL {
     select id, ${sql.raw(inCallersTransaction ? 'pg_current_xact_id()::text' : 'null')} from stored where reach <> 'direct'`
 }
 
-/** Stores `millrace.run.*` for each run that ended, if anything listens. Its runs are made when it is routed. */
+/**
+ * Stores `millrace.run.*` for each run that ended, if anything listens. Its runs are made when it is routed.
+ * They begin a new chain, so that the run which `chainDepth` stopped is heard of too. Being quiet, it cannot loop.
+ */
 export function endingParts({ t }: Db, owned: Owned[]): [string, SQL][] {
   const rows = owned.filter(
     ({ tree: { run, changes } }) => changes.ending && !run.isReplay && !run.memory.quiet,
@@ -75,7 +78,6 @@ export function endingParts({ t }: Db, owned: Owned[]): [string, SQL][] {
     tenant_id: ['text', ({ tree }) => tree.run.tenantId],
     type: ['text', ({ tree }) => RUN_SIGNAL_PREFIX + tree.changes.ending],
     environment: ['text', ({ tree }) => tree.signal.environment],
-    depth: ['int4', ({ tree }) => tree.run.memory.depth],
     payload: [
       'jsonb',
       ({ tree: { run, version } }) => ({
@@ -99,7 +101,7 @@ export function endingParts({ t }: Db, owned: Owned[]): [string, SQL][] {
     ],
     [
       'unrouted_endings',
-      sql`insert into ${t.unrouted} (trigger_id, lineage) select id, jsonb_build_object('depth', depth + 1, 'quiet', true) from heard`,
+      sql`insert into ${t.unrouted} (trigger_id, lineage) select id, jsonb_build_object('depth', 1, 'quiet', true) from heard`,
     ],
   ]
 }

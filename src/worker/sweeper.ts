@@ -1,5 +1,5 @@
 import { Chore, endsWithin } from '../base/timing.js'
-import { deliverDue } from '../flow/control.js'
+import { deliverDue } from '../flow/messages.js'
 import { abandon, report } from '../flow/outcomes.js'
 import type { Holder } from '../flow/state.js'
 import type { JobQueue } from '../queue/job-queue.js'

@@ -1,17 +1,32 @@
 import { quote, StepFailure } from '../../base/errors.js'
-import { newId } from '../../base/ids.js'
+import { digest, newId } from '../../base/ids.js'
 import { isRecord, Json } from '../../base/json.js'
 import { newRun } from '../create.js'
 import { type Move, type Scene, STAY, type StepKind } from '../kind.js'
+import { maySkip } from '../limit-keys.js'
 import { ask, type Flow } from '../needs.js'
-import { type Message, NOW, type Signal } from '../state.js'
-import type { Tree } from '../tree.js'
+import { type Message, NOW, type Run, type Signal, type Step } from '../state.js'
 
-export function tell(tree: Tree, runId: string, message: Message): void {
-  tree.changes.letters.push({ runId, key: newId('msg'), message, dueAt: NOW })
+/** Whether the message is from the step's present child, and answers its latest call. */
+export function isAnswer(
+  { memory: { child: started } }: Step,
+  message: Message,
+): message is Message & { type: 'childStarted' | 'childEnded' } {
+  return 'runId' in message && message.runId === started?.runId && message.call === started.call
 }
 
-function* startChild({ tree, step, definition }: Scene<'workflow'>): Flow<string> {
+export function resultOf({ runId, output }: { runId: string; output?: unknown }): Json {
+  return Json.of({ runId, output })
+}
+
+/** The same whatever the order of keys, which storage does not keep. */
+function digestOf({ shared }: Json): string {
+  const inOrder = (_key: string, value: unknown): unknown =>
+    isRecord(value) ? Object.fromEntries(Object.entries(value).sort(([a], [b]) => (a < b ? -1 : 1))) : value
+  return digest(JSON.stringify(shared, inOrder))
+}
+
+function* startChild({ tree, step, definition }: Scene<'workflow'>, payload: Json): Flow<Run> {
   const { run, limits } = tree
   const version = yield* ask('workflow', definition.workflow)
   if (!version?.isEnabled) {
@@ -24,7 +39,6 @@ function* startChild({ tree, step, definition }: Scene<'workflow'>): Flow<string
       `This run is the last of ${limits.chainDepth} started one by another. Check for a workflow that starts itself, or raise limits.chainDepth.`,
     )
   }
-  const payload = step.input ?? Json.of({})
   if (!isRecord(payload.shared)) {
     throw new StepFailure(
       'INVALID_INPUT',
@@ -46,41 +60,45 @@ function* startChild({ tree, step, definition }: Scene<'workflow'>): Flow<string
   const { depth, replay, quiet } = run.memory
   const child = newRun(version, signal, limits, { depth: depth + 1, replay, quiet, priority: run.priority })
   child.run.parentRunId = run.id
-  if (!definition.detach) child.run.memory.caller = { path: step.path, call: 0 }
+  if (!definition.detach || maySkip(version))
+    child.run.memory.caller = { path: step.path, call: 0, detached: definition.detach }
   child.remind('start', { type: 'start' }, NOW)
   tree.changes.children.push({ signal, tree: child })
-  return child.run.id
+  return child.run
 }
 
 export const child: StepKind<'workflow'> = {
   *begin(scene): Flow<Move> {
-    const { memory } = scene.step
-    if (memory.child) {
-      // A retry goes on with the same child, so that the steps which it completed do not run again.
-      tell(scene.tree, memory.child.runId, { type: 'revive', call: ++memory.child.call })
+    const { tree, step } = scene
+    const { memory } = step
+    const payload = step.input ?? Json.of({})
+    const payloadDigest = digestOf(payload)
+    // A retry goes on with the same child, so that the steps which it completed do not run again. After a
+    // rollback the input may be another, and the old child would go on with results that were undone.
+    if (memory.child && (!memory.child.inDoubt || memory.child.payload === payloadDigest)) {
+      memory.child.inDoubt = undefined
+      tree.tell(memory.child.runId, { type: 'revive', call: ++memory.child.call })
       return { to: 'sleep' }
     }
-    const runId = yield* startChild(scene)
-    memory.child = { runId, call: 0 }
-    return scene.definition.detach ? { to: 'complete', result: Json.of({ runId }) } : { to: 'sleep' }
+    const { id: runId, memory: started } = yield* startChild(scene, payload)
+    memory.child = { runId, call: 0, payload: payloadDigest }
+    return started.caller ? { to: 'sleep' } : { to: 'complete', result: resultOf({ runId }) }
   },
 
   woken({ step }, message) {
-    const { child: started } = step.memory
-    if (message.type !== 'childEnded' || message.call !== started?.call) return STAY
-    const { runId } = started
-    if (message.status === 'completed')
-      return { to: 'complete', result: Json.of({ runId, output: message.output }) }
+    if (!isAnswer(step, message)) return STAY
+    if (message.type === 'childStarted' || message.status === 'completed')
+      return { to: 'complete', result: resultOf(message) }
     const ending = message.status === 'failed' ? 'failed' : 'was canceled'
     throw new StepFailure(
       message.refused ? 'LIMIT_EXCEEDED' : 'CHILD_FAILED',
-      `The child run ${runId} ${ending}${message.error ? `: ${message.error}` : '.'}`,
+      `The child run ${message.runId} ${ending}${message.error ? `: ${message.error}` : '.'}`,
     )
   },
 
   release({ tree, step }, stopped) {
     const runId = step.memory.child?.runId
     if (stopped && runId)
-      tell(tree, runId, { type: 'cancel', reason: `Its parent run ${tree.run.id} stopped it.` })
+      tree.tell(runId, { type: 'cancel', reason: `Its parent run ${tree.run.id} stopped it.` })
   },
 }

@@ -1,4 +1,4 @@
-import { StepFailure } from '../../base/errors.js'
+import { quote, StepFailure } from '../../base/errors.js'
 import { Json } from '../../base/json.js'
 import { evaluateCondition } from '../../definition/expression.js'
 import type { Move, StepKind } from '../kind.js'
@@ -34,6 +34,14 @@ export const machine: StepKind<'machine'> = {
       throw new StepFailure(
         'LIMIT_EXCEEDED',
         `The machine needs more than ${maxTransitions} transitions. Check its conditions, or raise maxTransitions.`,
+      )
+    }
+    // With no step between them the same choices would come round for ever, and hold the worker meanwhile.
+    step.memory.emptyPasses = definition.states[state]?.steps?.length ? 0 : (step.memory.emptyPasses ?? 0) + 1
+    if (route.slice(route.length - step.memory.emptyPasses).includes(next.to)) {
+      throw new StepFailure(
+        'LIMIT_EXCEEDED',
+        `The machine came back to ${quote(next.to)} without running a step, and would pass any maxTransitions. Check its conditions.`,
       )
     }
     route.push(next.to)

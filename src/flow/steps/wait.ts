@@ -13,9 +13,10 @@ function* takeSignal({ tree, step, definition }: Scene<'wait'>, message: Message
   const { search } = step.memory
   if (type === undefined || !search) return undefined
   const seen = filter === undefined ? {} : yield* variables(tree, step, definition.config)
+  const deadline = typeof step.scheduledFor === 'number' ? step.scheduledFor : Number.POSITIVE_INFINITY
   const takenPrefix = `taken:${step.name}:`
   const signal = yield* findSignal(search, { type, takenPrefix }, message, (candidate) => {
-    if (tree.hasRead(takenPrefix + candidate.id)) return false
+    if (candidate.createdAt > deadline || tree.hasRead(takenPrefix + candidate.id)) return false
     return filter === undefined || evaluateCondition(filter, { ...seen, signal: signalVariable(candidate) })
   })
   if (!signal) return undefined
@@ -23,13 +24,20 @@ function* takeSignal({ tree, step, definition }: Scene<'wait'>, message: Message
   return { to: 'complete', result: new Json(`{"payload":${signal.payload.text},"triggerId":"${signal.id}"}`) }
 }
 
+function* takeAnswer({ tree, step: { memory } }: Scene<'wait'>): Flow<Move | undefined> {
+  const answer = memory.slot === undefined ? undefined : yield* tree.value(answerKey(memory.slot))
+  return answer && answer.text !== CLOSED.text ? { to: 'complete', result: answer } : undefined
+}
+
 export const wait: StepKind<'wait'> = {
-  *begin({ tree, step, definition }): Flow<Move> {
+  *begin(scene): Flow<Move> {
+    const { tree, step, definition } = scene
     if (definition.signal === undefined) {
       step.memory.slot = slotOf(tree, step)
-      const early = yield* tree.value(answerKey(step.memory.slot))
-      if (early && early.text !== CLOSED.text) return { to: 'complete', result: early }
-      if (early) tree.setValue(answerKey(step.memory.slot), null)
+      const early = yield* takeAnswer(scene)
+      if (early) return early
+      // An earlier run of `finally`, or a failure before a retry, may have closed it.
+      if (yield* tree.value(answerKey(step.memory.slot))) tree.setValue(answerKey(step.memory.slot), null)
     } else {
       const seen = yield* variables(tree, step, definition.config)
       step.memory.search = subscribe(tree, step.path, definition.signal, definition.resourceId, seen)
@@ -41,8 +49,8 @@ export const wait: StepKind<'wait'> = {
   },
 
   *woken(scene, message): Flow<Move> {
-    // A signal that was stored in time wins over the timeout, even if word of it has not come yet.
-    const taken = yield* takeSignal(scene, message)
+    // What was stored in time wins over the timeout, even if word of it has not come yet.
+    const taken = (yield* takeAnswer(scene)) ?? (yield* takeSignal(scene, message))
     if (taken || message.type !== 'timer') return taken ?? STAY
     const { onTimeout, signal, timeoutMs } = scene.definition
     if (onTimeout === 'continue') return { to: 'complete', result: Json.of({ timedOut: true }) }
@@ -50,7 +58,9 @@ export const wait: StepKind<'wait'> = {
     throw new StepFailure('WAIT_TIMEOUT', `No ${awaited} came within ${timeoutMs} ms.`)
   },
 
-  release({ tree, step }) {
+  release({ tree, step, definition }, stopped) {
+    // One that was skipped never began, and takes no answer either.
+    if (!stopped && definition.signal === undefined) step.memory.slot ??= slotOf(tree, step)
     const { slot, search } = step.memory
     if (slot !== undefined) tree.setValue(answerKey(slot), CLOSED)
     if (search) tree.changes.subscriptions.set(step.path, null)
