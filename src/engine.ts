@@ -19,7 +19,18 @@ import { parseHandler, Registry } from './worker/registry.js'
 /** A frozen process's transaction is ended this long after its lease. */
 const IDLE_TRANSACTION_MARGIN_MS = 1000
 
-function runtimeFor(settings: Settings, clockOffsetMs?: () => number): Runtime {
+/** A test engine's only worker must not be taken for dead, however far the clock jumps. */
+const ENDLESS_LEASE_MS = 20 * 365 * 86_400_000
+
+/** What sets a test engine apart. */
+export interface TestRig {
+  /** Takes the place of the database's clock. */
+  now(): number
+  /** A schema for BullMQ that is shared with no other engine. */
+  queueSchema: string
+}
+
+function runtimeFor(settings: Settings, rig?: TestRig): Runtime {
   const {
     db,
     tablePrefix: prefix,
@@ -38,7 +49,7 @@ function runtimeFor(settings: Settings, clockOffsetMs?: () => number): Runtime {
     prefix,
     schema,
     idleTransactionMs: leaseMs + IDLE_TRANSACTION_MARGIN_MS,
-    clockOffsetMs,
+    now: rig?.now,
   })
   return {
     id,
@@ -46,7 +57,7 @@ function runtimeFor(settings: Settings, clockOffsetMs?: () => number): Runtime {
     limits,
     logger,
     reader: new Reader(limits),
-    address: { redis, prefix: queuePrefix },
+    address: { redis, prefix: queuePrefix, schema: rig?.queueSchema },
     hooks: { onStepComplete, onRunComplete },
     complaints: new Complaints(logger),
     notifier: new Notifier(id),
@@ -57,12 +68,16 @@ function runtimeFor(settings: Settings, clockOffsetMs?: () => number): Runtime {
 /** An engine together with its insides, for the package's own shells. */
 export function assemble<Services>(
   config: EngineConfig<Services>,
-  clockOffsetMs?: () => number,
+  rig?: TestRig,
 ): { engine: Engine<Services>; runtime: Runtime } {
   const settings = parseConfig(config)
-  const runtime = runtimeFor(settings, clockOffsetMs)
+  const runtime = runtimeFor(settings, rig)
   const registry = new Registry()
-  const lifecycle = new Lifecycle(runtime, settings, registry)
+  const lifecycle = new Lifecycle(
+    runtime,
+    rig ? { ...settings, leaseMs: ENDLESS_LEASE_MS } : settings,
+    registry,
+  )
   const deployer = new Deployer(runtime, registry)
   const parts = {
     runtime,

@@ -90,6 +90,11 @@ export class Chore {
     this.#alarm = { at, cancel }
   }
 
+  /** Resolves once it is not running. */
+  async done(): Promise<void> {
+    await this.#running
+  }
+
   async stop(): Promise<void> {
     this.#stopped = true
     this.#alarm?.cancel()

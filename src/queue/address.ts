@@ -6,6 +6,8 @@ export type RedisOption = Redis | Cluster | string
 export interface QueueAddress {
   redis: RedisOption | undefined
   prefix: string
+  /** Of BullMQ's tables on PostgreSQL, in place of the shared one. */
+  schema?: string
 }
 
 export function isCluster(client: Redis | Cluster): client is Cluster {

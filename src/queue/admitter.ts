@@ -39,7 +39,7 @@ interface QueueLine {
   fresh: boolean
 }
 
-function roomIn(lane: LaneState): number {
+export function roomIn(lane: LaneState): number {
   const room = lane.gate ? roomAt(lane.gate.shared, lane, lane.now) - lane.underWay : MOST_AT_ONCE
   return lane.hasLine ? Math.min(room, MOST_AT_ONCE) : 0
 }

@@ -57,7 +57,7 @@ function gather(client: Redis | Cluster): void {
 }
 
 /** Settings for BullMQ's own pool. Its commits need not reach the disk, since a lost job is sent again. */
-function postgresSettings(pool: Pool, migrate: boolean): PostgresPoolConfig {
+function postgresSettings(pool: Pool, migrate: boolean, schema = POSTGRES_SCHEMA): PostgresPoolConfig {
   const settings = settingsOf(pool)
   let { options = '', connectionString } = settings
   if (connectionString && /[?&]options=/.test(connectionString)) {
@@ -77,14 +77,14 @@ function postgresSettings(pool: Pool, migrate: boolean): PostgresPoolConfig {
     min: 0,
     allowExitOnIdle: true,
     connectionTimeoutMillis: 5000,
-    schema: POSTGRES_SCHEMA,
+    schema,
     migrate,
   }
 }
 
 export function openBackend(address: QueueAddress, pool: Pool): Backend {
   if (address.redis === undefined) {
-    const options = { connection: postgresSettings(pool, false) }
+    const options = { connection: postgresSettings(pool, false, address.schema) }
     return {
       options,
       factory: createPostgresBackend as unknown as BackendFactory,
@@ -101,8 +101,8 @@ export function openBackend(address: QueueAddress, pool: Pool): Backend {
   }
 }
 
-async function checkPostgresBackend(pool: Pool, migrate: boolean): Promise<void> {
-  const connection = new PostgresConnection(postgresSettings(pool, migrate))
+async function checkPostgresBackend(pool: Pool, migrate: boolean, schema: string): Promise<void> {
+  const connection = new PostgresConnection(postgresSettings(pool, migrate, schema))
   try {
     await connection.waitUntilReady()
   } finally {
@@ -111,13 +111,13 @@ async function checkPostgresBackend(pool: Pool, migrate: boolean): Promise<void>
 }
 
 /** Makes BullMQ's schema unless it is there, which a role without the right to create one could not even ask for. */
-export async function preparePostgresBackend(pool: Pool): Promise<void> {
+export async function preparePostgresBackend(pool: Pool, schema = POSTGRES_SCHEMA): Promise<void> {
   try {
-    await checkPostgresBackend(pool, false).catch(() => checkPostgresBackend(pool, true))
+    await checkPostgresBackend(pool, false, schema).catch(() => checkPostgresBackend(pool, true, schema))
   } catch (cause) {
     throw new MillraceError(
       sqlState(cause) === undefined ? 'UNAVAILABLE' : 'INVALID_OPTIONS',
-      `Without the redis option the queue runs on PostgreSQL, and could not be set up there: ${(cause as Error).message}. It needs a direct connection, and the right to create the schema ${POSTGRES_SCHEMA}.`,
+      `Without the redis option the queue runs on PostgreSQL, and could not be set up there: ${(cause as Error).message}. It needs a direct connection, and the right to create the schema ${schema}.`,
       { cause },
     )
   }

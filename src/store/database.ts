@@ -10,7 +10,7 @@ const CALLERS_PATIENCE: Patience = { silenceMs: 12_000, own: false }
 export interface DatabaseOptions extends Place {
   db: Pool | string
   idleTransactionMs: number
-  clockOffsetMs?: () => number
+  now?: () => number
 }
 
 /** The application's database. Nothing is opened or looked up until it is first needed. */
@@ -76,7 +76,7 @@ export class Database {
   }
 
   #describe({ id, schema }: { id: string; schema: string }): Installation {
-    const { prefix, idleTransactionMs, clockOffsetMs } = this.#options
-    return { id, t: defineTables(prefix, schema), now: clock(clockOffsetMs), idleTransactionMs }
+    const { prefix, idleTransactionMs, now } = this.#options
+    return { id, t: defineTables(prefix, schema), now: clock(now), idleTransactionMs }
   }
 }

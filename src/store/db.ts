@@ -12,7 +12,7 @@ export interface Installation {
   /** Made by the first migration. It tells this installation's jobs and notifications from any other's. */
   id: string
   t: Tables
-  /** The only clock. A test engine shifts it. */
+  /** The only clock. A test engine sets it. */
   now(): SQL
   /** How long the server lets a transaction idle, so that a frozen process cannot hold its locks. */
   idleTransactionMs: number
@@ -129,7 +129,8 @@ export function milliseconds(ms: number | SQL): SQL {
   return sql`(${ms}::float8 * interval '1 millisecond')`
 }
 
-export function clock(offsetMs?: () => number): () => SQL {
+/** The server's time, or the one that a test engine gives. */
+export function clock(standIn?: () => number): () => SQL {
   const real = sql`date_trunc('milliseconds', statement_timestamp())`
-  return offsetMs ? () => sql`(${real} + ${milliseconds(offsetMs())})` : () => real
+  return standIn ? () => sql`(${new Date(standIn()).toISOString()}::timestamptz)` : () => real
 }

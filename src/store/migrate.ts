@@ -126,3 +126,8 @@ export async function migrate(pool: Pool, place: Place): Promise<void> {
     throw new MillraceError('INVALID_OPTIONS', `db: ${message}. ${remedy}`, { cause: error })
   }
 }
+
+/** Removes what a test engine made. */
+export async function dropSchemas(pool: Pool, schemas: string[]): Promise<void> {
+  await pool.query(`drop schema if exists ${schemas.map(identifier).join(', ')} cascade`)
+}

@@ -38,6 +38,8 @@ export class Attempt {
   readonly claim: Claim
   /** The gates that it passed or waits at. */
   gates: Gate[] = []
+  /** Set while its handler is waited for. `timesOutAt` is by the database's clock, which a test engine may move past it. */
+  call: { beganAt: number; timesOutAt: number; timeOut(): void } | undefined
   readonly #crew: Crew
   readonly #berth: Berth
   readonly #journal: Journal
@@ -176,9 +178,12 @@ export class Attempt {
         cancelTimeout?.()
         this.#tookMs = performance.now() - calledAt
         this.#cutShort = undefined
+        this.call = undefined
         resolve(outcome)
       }
       this.#cutShort = end
+      const timesOutAt = (this.claim.step.task?.startedAt ?? 0) + (timeoutMs ?? Number.POSITIVE_INFINITY)
+      this.call = { beganAt: this.#beganAt, timesOutAt, timeOut }
       this.#isRunning = true
       const settle = (outcome: () => Outcome | Promise<Outcome>): void => {
         this.#isRunning = false

@@ -34,7 +34,7 @@ export class Lifecycle {
     await database.migrate()
     if (address.redis !== undefined) return
     const { preparePostgresBackend } = await import('../queue/backends.js')
-    await preparePostgresBackend(database.pool).catch((error) =>
+    await preparePostgresBackend(database.pool, address.schema).catch((error) =>
       logger.warn(`Workers will not start. ${error.message}`),
     )
   }

@@ -24,7 +24,10 @@ export class Slots implements Demand {
   #meanMs = Number.POSITIVE_INFINITY
   #lastEndAt = 0
   #idle = deferred()
+  #nextIdle: { promise: Promise<void>; resolve(): void } | undefined
   isClosed = false
+  /** Set by a test engine between its drains. */
+  isResting = false
 
   constructor(concurrency: number, onChange: () => void) {
     this.#concurrency = concurrency
@@ -38,7 +41,7 @@ export class Slots implements Demand {
   }
 
   get takesMore(): boolean {
-    return !this.isClosed && this.#loners.size === 0
+    return !this.isClosed && !this.isResting && this.#loners.size === 0
   }
 
   get nextFence(): number {
@@ -95,7 +98,11 @@ export class Slots implements Demand {
   close(fence: number): void {
     for (const fences of [this.#taken, this.#finished, this.#offered, this.#loners]) fences.delete(fence)
     this.#releaseLoner()
-    if (this.#taken.size + this.#finished.size === 0) this.#idle.resolve()
+    if (this.#taken.size + this.#finished.size === 0) {
+      this.#idle.resolve()
+      this.#nextIdle?.resolve()
+      this.#nextIdle = undefined
+    }
     this.#onChange()
   }
 
@@ -113,6 +120,12 @@ export class Slots implements Demand {
     this.#idle = deferred()
     if (this.#taken.size + this.#finished.size === 0) this.#idle.resolve()
     return this.#idle.promise
+  }
+
+  /** Resolves when a claim next ends and leaves nothing held. */
+  nextIdle(): Promise<void> {
+    this.#nextIdle ??= deferred()
+    return this.#nextIdle.promise
   }
 
   #releaseLoner(): void {

@@ -26,7 +26,7 @@ export class StepTransaction {
     this.#keepAlive = setInterval(() => {
       if ((connection.client as { readyForQuery?: boolean }).readyForQuery === false) return
       this.#pinging = connection.run({ text: '' }).catch(() => {})
-    }, crew.settings.leaseMs / 4)
+    }, crew.db.installation.idleTransactionMs / 4)
   }
 
   static async begin(crew: Crew): Promise<StepTransaction> {

@@ -39,11 +39,14 @@ export class Sweeper {
   #commits = 0
   #pruneAt = 0
   #isStopped = false
+  /** Set by a test engine between its drains. */
+  isResting = false
 
   constructor(crew: Crew, jobs: JobQueue, transport: string, afterward: () => void) {
     this.#crew = crew
     const { runtime, db } = crew
-    const chore = (work: () => Promise<unknown>): Chore => new Chore(work, crew.complain)
+    const chore = (work: () => Promise<unknown>): Chore =>
+      new Chore(async () => this.isResting || work(), crew.complain)
     this.#chores = {
       messages: chore(() => this.#deliver()),
       ticks: chore(async () => (await fireTicks(runtime, db)) && afterward()),
@@ -93,6 +96,16 @@ export class Sweeper {
     if (this.#commits < COMMITS_PER_VACUUM) return
     this.#commits = 0
     this.#chores.vacuum.request()
+  }
+
+  doNow(name: 'messages' | 'ticks' | 'routing' | 'tickets' | 'unhandled'): Promise<void> {
+    this.#chores[name].request()
+    return this.#chores[name].done()
+  }
+
+  /** Resolves once the chores that are under way have ended. */
+  async quiet(): Promise<void> {
+    await Promise.all(Object.values(this.#chores).map((chore) => chore.done()))
   }
 
   async takeBack(id: string, holder: Holder, kind: 'lost' | 'released'): Promise<void> {

@@ -30,9 +30,20 @@ const CONNECT_QUEUE_WITHIN_MS = 2000
 /** How long each stage of closing waits for a server. Whatever is left then is mended when the lease runs out. */
 const CLOSE_WITHIN_MS = 2000
 
+/** What a test engine turns by hand. */
+export interface WorkerParts {
+  crew: Crew
+  slots: Slots
+  runner: Runner
+  admitter: Admitter
+  sweeper: Sweeper
+  profile(): WorkerProfile
+}
+
 /** This process as a worker, from one `start()` to its `stop()`. */
 export class Worker implements LocalWorker {
   hasPeers = true
+  readonly parts: WorkerParts
   readonly #crew: Crew
   readonly #pools: Pool[]
   readonly #gone = new AbortController()
@@ -114,6 +125,14 @@ export class Worker implements LocalWorker {
     })
     this.#runner = new Runner(this.#crew, this.#slots, this.#jobs, this.#admitter)
     this.#sweeper = new Sweeper(this.#crew, this.#jobs, transport, () => this.nudge())
+    this.parts = {
+      crew: this.#crew,
+      slots: this.#slots,
+      runner: this.#runner,
+      admitter: this.#admitter,
+      sweeper: this.#sweeper,
+      profile: () => this.#profile(),
+    }
     this.#heartbeat = new Heartbeat(this.#crew, beatPool, () => this.#profile(), {
       beforePulse: () => this.#beforePulse(),
       onLease: (isHeld) => {
@@ -136,7 +155,8 @@ export class Worker implements LocalWorker {
     queues: string[] | undefined,
   ): Promise<Worker> {
     const { installation } = await runtime.database.open()
-    if (runtime.address.redis === undefined) await preparePostgresBackend(runtime.database.pool)
+    if (runtime.address.redis === undefined)
+      await preparePostgresBackend(runtime.database.pool, runtime.address.schema)
     const worker = new Worker(runtime, installation, settings, registry, queues)
     runtime.worker = worker
     try {

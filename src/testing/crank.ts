@@ -1,0 +1,94 @@
+import { opensAt } from '../flow/gates.js'
+import { roomIn } from '../queue/admitter.js'
+import { pruneOlder } from '../runs/prune.js'
+import { type Agenda, readAgenda, releaseTakenMessages } from '../store/agenda.js'
+import { readLanes } from '../store/lanes.js'
+import { queueLane } from '../store/task-ids.js'
+import { withdrawUnclaimed } from '../store/tasks.js'
+import { registerWorker } from '../store/workers.js'
+import type { WorkerParts } from '../worker/worker.js'
+
+/** What one turn found. */
+export interface Turn {
+  /** It delivered timers, ticks, signals or tickets, so there may be more to do. */
+  swept: boolean
+  /** Steps that have a job or a worker. */
+  admitted: number
+  /** Some step needs nothing but a slot. */
+  hasBacklog: boolean
+  /** When time alone brings more work. Infinite if it never does. */
+  nextAt: number
+}
+
+const NEVER = Number.POSITIVE_INFINITY
+
+/** Turns a worker by hand. It prompts the same chores as the heartbeat does, without waiting for a beat. */
+export class Crank {
+  readonly parts: WorkerParts
+  #handlers = -1
+
+  constructor(parts: WorkerParts) {
+    this.parts = parts
+  }
+
+  /** A worker at rest starts nothing. */
+  rest(isResting: boolean): void {
+    this.parts.slots.isResting = isResting
+    this.parts.sweeper.isResting = isResting
+    this.parts.runner.poke()
+  }
+
+  async turn(now: number): Promise<Turn> {
+    const { crew, sweeper, profile } = this.parts
+    const handlers = crew.registry.handlers.size
+    if (handlers !== this.#handlers) await registerWorker(crew.db, profile())
+    this.#handlers = handlers
+    const agenda = await readAgenda(crew.db, crew.settings.missingHandlerGraceMs)
+    const times = { ...agenda, routing: agenda.unrouted ? now : null }
+    const chores = (['routing', 'ticks', 'tickets', 'messages', 'unhandled'] as const).map((name) => ({
+      name,
+      at: times[name] ?? NEVER,
+    }))
+    const due = chores.filter(({ at }) => at <= now)
+    for (const { name } of due) await sweeper.doNow(name)
+    const { hasBacklog, nextAt } = await this.#openLanes(agenda, now)
+    return {
+      swept: due.length > 0,
+      admitted: agenda.admitted,
+      hasBacklog,
+      nextAt: Math.min(nextAt, ...chores.map(({ at }) => at)),
+    }
+  }
+
+  /** Mends what a worker otherwise leaves to time: a job that was lost, and a message that was taken and not delivered. */
+  async unstick(): Promise<void> {
+    await withdrawUnclaimed(this.parts.crew.db, 0)
+    await releaseTakenMessages(this.parts.crew.db)
+  }
+
+  async prune(): Promise<void> {
+    const { runtime, db, settings } = this.parts.crew
+    if (settings.retention) await pruneOlder(runtime, db, settings.retention)
+  }
+
+  async #openLanes({ lanes }: Agenda, now: number): Promise<Pick<Turn, 'hasBacklog' | 'nextAt'>> {
+    const { crew, admitter } = this.parts
+    const served = lanes.filter(({ queue }) => admitter.serves(queue))
+    const backlogs = served.filter(({ lane, queue }) => lane === queueLane(queue))
+    const held = served.filter((line) => !backlogs.includes(line) && crew.registry.handlers.has(line.handler))
+    const states =
+      held.length === 0
+        ? []
+        : await readLanes(
+            crew.db,
+            held.map(({ lane }) => lane),
+          )
+    const open = states.filter((state) => roomIn(state) > 0)
+    for (const { queue } of backlogs) admitter.noteBacklog(queue)
+    for (const { lane } of open) admitter.noteHeld(lane)
+    return {
+      hasBacklog: backlogs.length + open.length > 0,
+      nextAt: Math.min(...states.map((state) => opensAt(state, now) ?? NEVER)),
+    }
+  }
+}

@@ -1,0 +1,92 @@
+import { MillraceError, quote } from '../base/errors.js'
+import { endsWithin } from '../base/timing.js'
+import { hasTimerBy } from '../store/agenda.js'
+import type { Attempt } from '../worker/attempt.js'
+import type { Crank } from './crank.js'
+
+// These are real times. The test's clock stands still while they pass.
+
+/** How often the database is read while handlers run. */
+const LOOK_EVERY_MS = 25
+const UNSTICK_EVERY_MS = 500
+/** A handler that has run for this long is taken to hang, if a timer could stop it. */
+const HANGS_AFTER_MS = 1000
+
+/** Moves a test's clock from one due time to the next, and runs all that is due at each. */
+export class Driver {
+  readonly #crank: Crank
+  readonly #clock: { now: number }
+  readonly #timeoutMs: number
+
+  constructor(crank: Crank, clock: { now: number }, timeoutMs: number) {
+    this.#crank = crank
+    this.#clock = clock
+    this.#timeoutMs = timeoutMs
+  }
+
+  async runUntil(end: number): Promise<void> {
+    for (;;) {
+      const nextAt = await this.#settle(end)
+      if (this.#clock.now >= end) return
+      this.#clock.now = Math.min(nextAt, end)
+    }
+  }
+
+  /** Works until only a later time can bring a change, and returns that time. */
+  async #settle(end: number): Promise<number> {
+    const { slots, sweeper, crew } = this.#crank.parts
+    const { now } = this.#clock
+    const firstSeen = new Map<string, number>()
+    let unstuckAt = performance.now()
+    for (;;) {
+      if (slots.isClosed)
+        throw new MillraceError(
+          'INVALID_STATE',
+          'The test engine was stopped while it ran. Await drain() and advance() first.',
+        )
+      for (const { call } of this.#running()) if (call && call.timesOutAt <= now) call.timeOut()
+      const { swept, admitted, hasBacklog, nextAt } = await this.#crank.turn(now)
+      if (!swept && !hasBacklog && admitted === 0) {
+        // The replies to the last commits, and so their hooks, may still be on the way.
+        await Promise.all([slots.idle(), sweeper.quiet()])
+        return nextAt
+      }
+      const running = this.#running()
+      if (!swept && now < end && running.length > 0 && running.length >= admitted && running.every(hangs)) {
+        const timesOutAt = Math.min(
+          ...running.map(({ call }) => call?.timesOutAt ?? Number.POSITIVE_INFINITY),
+        )
+        const runIds = running.map(({ claim }) => claim.tree.run.id)
+        if (timesOutAt <= end || (await hasTimerBy(crew.db, runIds, end))) return Math.min(nextAt, timesOutAt)
+      }
+      this.#checkPatience(firstSeen, now)
+      if (performance.now() - unstuckAt > UNSTICK_EVERY_MS) {
+        await this.#crank.unstick()
+        unstuckAt = performance.now()
+      }
+      if (!swept) await endsWithin(slots.nextIdle(), LOOK_EVERY_MS)
+    }
+  }
+
+  #running(): Attempt[] {
+    return [...this.#crank.parts.runner.attempts.values()].filter(({ call }) => call)
+  }
+
+  /** Goes by the step and not the attempt, so that it also ends a handler which asks to be run again at once, for ever. */
+  #checkPatience(firstSeen: Map<string, number>, now: number): void {
+    for (const { claim } of this.#crank.parts.runner.attempts.values()) {
+      if (claim.step.task?.startedAt === undefined) continue
+      const since = firstSeen.get(claim.id) ?? performance.now()
+      firstSeen.set(claim.id, since)
+      if (performance.now() - since <= this.#timeoutMs) continue
+      throw new MillraceError(
+        'TIMEOUT',
+        `The step ${quote(claim.step.name)} of run ${claim.tree.run.id} did not end within ${this.#timeoutMs} ms of real time, with the clock at ${new Date(now).toISOString()}. Let its handler return, advance the clock past its timeoutMs, or raise drainTimeoutMs.`,
+      )
+    }
+  }
+}
+
+function hangs({ call }: Attempt): boolean {
+  return call !== undefined && performance.now() - call.beganAt >= HANGS_AFTER_MS
+}

@@ -1,0 +1,139 @@
+import { randomBytes } from 'node:crypto'
+import { MillraceError } from '../base/errors.js'
+import type { NoServices } from '../base/handlers.js'
+import type { Duration } from '../base/workflows.js'
+import { duration, parseArgument } from '../definition/arguments.js'
+import type { Engine } from '../engine/api.js'
+import type { EngineConfig } from '../engine/config.js'
+import { assemble } from '../engine.js'
+import { dropSchemas } from '../store/migrate.js'
+import type { Worker } from '../worker/worker.js'
+import { Crank } from './crank.js'
+import { Driver } from './driver.js'
+import { borrowServer } from './server.js'
+
+/** Options of `createTestEngine`: those of `createEngine`, of which `redis` and `schema` are ignored. */
+export interface TestEngineOptions<Services = NoServices> extends Partial<EngineConfig<Services>> {
+  /** The real time for which one step may keep `drain()` or `advance()` from ending. 4 s by default. */
+  drainTimeoutMs?: Duration
+}
+
+/** The engine's time. It begins at the real time, and then moves only when it is told to. */
+export interface TestClock {
+  now(): Date
+  /** Stops at each delay, backoff, timeout, limit and cron tick on the way, and drains. */
+  advance(by: Duration): Promise<void>
+}
+
+/** What `createTestEngine` returns. */
+export interface TestEngine<Services = NoServices> {
+  /** Migrated. It works only during `drain()` and `clock.advance()`, unless it is started. */
+  engine: Engine<Services>
+  clock: TestClock
+  /** Runs all that is due, until nothing is. Rejects with `TIMEOUT` if a handler keeps it from ending. */
+  drain(): Promise<void>
+  /** Stops the engine and drops its tables. */
+  close(): Promise<void>
+}
+
+/** Below the 5 s after which most test runners give up with a less helpful message. */
+const DRAIN_TIMEOUT_MS = 4000
+
+/** Makes the real engine in a schema of its own, on `db` or else an embedded PostgreSQL, with a clock that the test moves. */
+export async function createTestEngine<Services = NoServices>(
+  options: TestEngineOptions<Services> = {},
+): Promise<TestEngine<Services>> {
+  const { drainTimeoutMs = DRAIN_TIMEOUT_MS, ...config } = options
+  const timeoutMs = parseArgument(duration(1), drainTimeoutMs, ['drainTimeoutMs'])
+  const server = config.db === undefined ? await borrowServer() : undefined
+  let kit: TestEngine<Services> | undefined
+  try {
+    const built = build({ ...config, db: server?.url ?? (config.db as string) }, timeoutMs, () =>
+      server?.release(),
+    )
+    kit = built.kit
+    await built.prepare()
+    return kit
+  } catch (error) {
+    if (kit) await kit.close().catch(() => {})
+    else server?.release()
+    throw error
+  }
+}
+
+function build<Services>(
+  config: EngineConfig<Services>,
+  timeoutMs: number,
+  release: () => void,
+): { kit: TestEngine<Services>; prepare(): Promise<void> } {
+  const schema = `millrace_test_${randomBytes(8).toString('hex')}`
+  const queueSchema = `${schema}_queue`
+  const time = { now: Date.now() }
+  const { engine, runtime } = assemble(
+    { ...config, schema, redis: undefined },
+    { now: () => time.now, queueSchema },
+  )
+  let crank: Crank | undefined
+  let isStarted = false
+  let isDriven = false
+  let last: Promise<unknown> = Promise.resolve()
+  let closing: Promise<void> | undefined
+
+  async function start(...given: Parameters<Engine['start']>): Promise<Crank> {
+    if (closing) throw new MillraceError('INVALID_STATE', 'This test engine is closed. Make another.')
+    await engine.start(...given)
+    const { parts } = runtime.worker as Worker
+    if (crank?.parts !== parts) crank = new Crank(parts)
+    crank.rest(!isStarted && !isDriven)
+    return crank
+  }
+
+  /** Calls take their turns, so that time never moves under a drain. */
+  function drive(ms: number): Promise<void> {
+    const turn = last.then(async () => {
+      isDriven = true
+      try {
+        const turning = await start()
+        await new Driver(turning, time, timeoutMs).runUntil(time.now + ms)
+        if (ms > 0) await turning.prune()
+      } finally {
+        isDriven = false
+        crank?.rest(!isStarted)
+      }
+    })
+    last = turn.catch(() => {})
+    return turn
+  }
+
+  async function close(): Promise<void> {
+    try {
+      await engine.stop({ timeoutMs: 0 })
+      await last
+      await dropSchemas(runtime.database.pool, [schema, queueSchema])
+    } finally {
+      await runtime.database.close()
+      release()
+    }
+  }
+
+  const kit: TestEngine<Services> = {
+    engine: {
+      ...engine,
+      async start(given) {
+        isStarted = true
+        await start(given)
+      },
+      stop(given) {
+        isStarted = false
+        return engine.stop(given)
+      },
+    },
+    clock: {
+      now: () => new Date(time.now),
+      advance: async (by) => drive(parseArgument(duration(), by, ['by'])),
+    },
+    drain: () => drive(0),
+    close: () => (closing ??= close()),
+  }
+  return { kit, prepare: () => engine.migrate().then(async () => void (await start())) }
+}
