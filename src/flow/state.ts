@@ -51,6 +51,8 @@ export interface Lineage {
   replay?: ReplayMode
   /** Began with a `millrace.run.*` signal, and so emits none. */
   quiet?: boolean
+  /** The span that its steps are traced under. Set only where a tracing SDK is registered. */
+  trace?: string
 }
 
 /** What only the interpreter reads of a run. It is stored as JSON, so fields may be added but not changed. */

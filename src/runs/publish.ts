@@ -5,6 +5,7 @@ import { contextOf } from '../flow/scope.js'
 import type { Instant } from '../flow/state.js'
 import type { Db } from '../store/db.js'
 import type { Commit } from '../store/write.js'
+import { countCommits } from './metrics.js'
 import type { Runtime } from './runtime.js'
 import { runView, stepView } from './views.js'
 
@@ -24,12 +25,15 @@ function call<Event>(
   { logger }: Runtime,
   name: string,
   hook: LifecycleHook<Event>,
-  event: Event & { run: { id: string } },
+  event: Event & { run: WorkflowRun; step?: { id: string } },
 ): void {
   Promise.resolve(event)
     .then(hook)
     .catch((err) =>
-      logger.warn({ err, runId: event.run.id }, `The ${name} hook failed. The run is not affected.`),
+      logger.warn(
+        { err, tenantId: event.run.tenantId, runId: event.run.id, stepRunId: event.step?.id },
+        `The ${name} hook failed. The run is not affected.`,
+      ),
     )
 }
 
@@ -54,6 +58,7 @@ export function nudgeWorkers({ worker, notifier }: Runtime, db: Db): void {
 export function publish(runtime: Runtime, db: Db, commits: Commit[]): void {
   const { worker, notifier, endings } = runtime
   worker?.committed(commits)
+  countCommits(commits)
   const queues = new Set<string>()
   let due = false
   for (const commit of commits) {

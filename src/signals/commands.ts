@@ -11,6 +11,7 @@ import { readRuns, viewOf } from '../runs/read.js'
 import type { Runtime } from '../runs/runtime.js'
 import { oneTenant } from '../runs/tenants.js'
 import { SKIPPED_BY_LIMIT, settleRound } from '../runs/tickets.js'
+import { tracedEmit } from '../runs/tracing.js'
 import { signalView } from '../runs/views.js'
 import type { Db } from '../store/db.js'
 import { mapPage } from '../store/paging.js'
@@ -60,7 +61,7 @@ export class SignalCommands {
     const draft = this.#draft(input, [], settings)
     const checking = this.#check(draft, input, [])
     if (checking) await checking
-    return signalView(await this.#parts.emitter.one(draft, settings.client))
+    return signalView(await tracedEmit([draft], () => this.#parts.emitter.one(draft, settings.client)))
   }
 
   async emitMany(inputs: unknown, given: unknown): Promise<TriggerEnvelope[]> {
@@ -73,7 +74,7 @@ export class SignalCommands {
     for (const [n, draft] of drafts.entries()) await this.#check(draft, inputs[n], [n])
     return drafts.length === 0
       ? []
-      : (await this.#parts.emitter.many(drafts, settings.client)).map(signalView)
+      : (await tracedEmit(drafts, () => this.#parts.emitter.many(drafts, settings.client))).map(signalView)
   }
 
   async startRun(keyOrId: unknown, input: unknown, given: unknown): Promise<WorkflowRun> {
@@ -97,8 +98,9 @@ export class SignalCommands {
     let signal: { id: string } | undefined
     if (!version.isEnabled)
       [signal] = draft.dedupeKey ? await findTriggers(db, 'dedupeKey', [draft.dedupeKey]) : []
-    else if (maySkip(version) && !settings.client) signal = await this.#startUnlessSkipped(db, draft, version)
-    else signal = await this.#parts.emitter.one(draft, settings.client)
+    else if (maySkip(version) && !settings.client)
+      signal = await tracedEmit([draft], () => this.#startUnlessSkipped(db, draft, version))
+    else signal = await tracedEmit([draft], () => this.#parts.emitter.one(draft, settings.client))
     if (!signal)
       throw new MillraceError('INVALID_STATE', `The workflow ${quote(keyOrId)} is disabled. Enable it first.`)
     const [run] = await readRuns(this.#runtime, db, { triggerId: signal.id })

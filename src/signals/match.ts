@@ -49,8 +49,14 @@ function reportFault(
   err: unknown,
 ): void {
   const fields = { definitionId, tenantId: signal.tenantId, triggerId: signal.id }
+  // Why an expression failed is left out, since that may quote the payload.
   if (err instanceof StepFailure)
-    complaints.make('warn', `A workflow started no run for a signal: ${err.message}`, fields, definitionId)
+    complaints.make(
+      'warn',
+      `A workflow started no run for a signal: ${err.message.replace(/` failed: .*/s, '` failed.')}`,
+      fields,
+      definitionId,
+    )
   else
     complaints.make(
       'error',

@@ -4,6 +4,7 @@ import { warnOfMismatch } from '../runs/mismatch.js'
 import { nudgeWorkers, publish } from '../runs/publish.js'
 import type { Runtime } from '../runs/runtime.js'
 import { settleTickets } from '../runs/tickets.js'
+import { tracedStart } from '../runs/tracing.js'
 import type { Db } from '../store/db.js'
 import { toSignal } from '../store/rows.js'
 import type { TicketGroup } from '../store/tickets.js'
@@ -38,11 +39,20 @@ async function findEarlier(db: Db, drafts: Draft[]): Promise<Map<string, Signal>
 }
 
 /** Matches the drafts, and stores them with their runs in one statement. */
-export async function storeDrafts(
+export function storeDrafts(
   runtime: Runtime,
   db: Db,
   drafts: Draft[],
   options: StoreOptions = {},
+): Promise<Stored> {
+  return tracedStart(drafts, () => matchAndWrite(runtime, db, drafts, options))
+}
+
+async function matchAndWrite(
+  runtime: Runtime,
+  db: Db,
+  drafts: Draft[],
+  options: StoreOptions,
 ): Promise<Stored> {
   const deferred = options.inCallersTransaction === true
   const { arrivals, anyoneWaits } = await match(runtime, db, drafts, deferred)

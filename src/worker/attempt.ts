@@ -17,6 +17,7 @@ import { contextFor } from './context.js'
 import { type Crew, outlasting } from './crew.js'
 import { Journal, type Notes } from './journal.js'
 import { gatesOf, newsFor } from './limits.js'
+import { idsOf, observed } from './observe.js'
 import { describeHandler, type Handler } from './registry.js'
 import { checkInputs, failure, outcomeOfReturn, outcomeOfThrow } from './results.js'
 import { StepTransaction } from './step-transaction.js'
@@ -59,7 +60,7 @@ export class Attempt {
     const now = (): number =>
       (claim.step.task?.startedAt ?? 0) + Math.floor(performance.now() - this.#beganAt)
     this.#journal = new Journal(crew.runtime.limits.logsPerAttempt, now, (notes) =>
-      this.#send(this.#event(notes)).catch(crew.complain),
+      this.#send(this.#event(notes)).catch((error) => crew.complain(error, idsOf(claim))),
     )
   }
 
@@ -94,7 +95,7 @@ export class Attempt {
   async run(seen: Surroundings): Promise<Claim | undefined> {
     const outcome = await this.#attempt(seen).catch((error) => {
       if (error instanceof StepFailure) return failure(error.code, error.message, false)
-      this.#crew.complain(error)
+      this.#crew.complain(error, idsOf(this.claim))
       return RELEASED
     })
     if (!outcome) {
@@ -148,14 +149,14 @@ export class Attempt {
     }
     // A cancel that this process heard of meanwhile spares the handler altogether.
     if (this.#isHandedBack || this.#controller?.signal.aborted) return RELEASED
-    return this.#call(handler, newContext())
+    return observed(this.#crew.runtime.logger, claim, () => this.#call(handler, newContext()))
   }
 
   async #leaveForAnother(): Promise<undefined> {
     const { claim } = this
     const { runtime } = this.#crew
     const message = `This worker has no ${describeHandler(claim.handler)}. The step waits for a worker that has.`
-    runtime.complaints.make('warn', message, { tenantId: claim.tree.run.tenantId, runId: claim.tree.run.id })
+    runtime.complaints.make('warn', message, idsOf(claim))
     if (claim.heldBy !== 'handler') {
       await this.#send(this.#event({ logs: [{ id: newId('log'), level: 'warn', message, at: NOW }] }))
     }

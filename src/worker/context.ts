@@ -12,6 +12,7 @@ import { slotForToken } from '../flow/answers.js'
 import { definitionOf } from '../flow/lists.js'
 import type { Surroundings } from '../flow/scope.js'
 import { tokenHash } from '../runs/commands.js'
+import { tracedEmit } from '../runs/tracing.js'
 import { runView, signalView, stepView } from '../runs/views.js'
 import { checkPayload, draftOf } from '../signals/drafts.js'
 import { putArtifact, putToken, putValue, readArtifact, readValue } from '../store/belongings.js'
@@ -54,10 +55,10 @@ function emitter(occasion: Occasion): WorkflowContext['emit'] {
   let inTransaction: Promise<unknown> | undefined
   return async (input): Promise<TriggerEnvelope> => {
     const { crew, claim, signal, tx } = occasion
-    const { depth, replay, quiet } = claim.tree.run.memory
+    const { depth, replay, quiet, trace } = claim.tree.run.memory
     const draft = draftOf(input, [], crew.runtime.limits, {})
     const { tenantId, type, resourceId } = draft.signal
-    draft.lineage = { depth: depth + 1, replay, quiet }
+    draft.lineage = { depth: depth + 1, replay, quiet, trace }
     if (draft.dedupeKey === undefined) {
       const kind = digest(idempotencyKeyOf(claim), tenantId, type, resourceId)
       positions ??= new Map()
@@ -69,9 +70,12 @@ function emitter(occasion: Occasion): WorkflowContext['emit'] {
       draft.dedupeKey = digest('replay', claim.tree.run.id, draft.dedupeKey)
     }
     await checkPayload(crew.registry.triggers.get(type), type, input, [])
-    if (!tx) return signalView(await outlasting(signal, () => crew.emitter.one(draft)))
+    if (!tx)
+      return signalView(await tracedEmit([draft], () => outlasting(signal, () => crew.emitter.one(draft))))
     // A client runs one statement at a time.
-    const emitting = Promise.allSettled([inTransaction]).then(() => crew.emitter.one(draft, tx))
+    const emitting = tracedEmit([draft], () =>
+      Promise.allSettled([inTransaction]).then(() => crew.emitter.one(draft, tx)),
+    )
     inTransaction = emitting
     return signalView(await emitting)
   }

@@ -33,7 +33,7 @@ export interface Crew {
   readonly committer: Committer
   /** Fires when `stop()` has given up on what is left. */
   readonly gone: AbortSignal
-  complain(error: unknown): void
+  complain(error: unknown, ids?: object): void
 }
 
 const FIRST_RETRY_MS = 25

@@ -10,6 +10,7 @@ import { heldLane } from '../store/gates.js'
 import { type Claim, claim, type Notice } from '../store/tasks.js'
 import { Attempt, type Berth } from './attempt.js'
 import { type Crew, outlasting } from './crew.js'
+import { idsOf } from './observe.js'
 import type { Slots } from './slots.js'
 
 const MOST_AT_ONCE = 256
@@ -136,7 +137,7 @@ export class Runner {
       if (this.#slots.isClosed) attempt.handBack(STOPPING)
       next = await attempt.run(seen)
     } catch (error) {
-      complain(error)
+      complain(error, idsOf(held))
     }
     this.attempts.delete(fence)
     this.#armGates(attempt)

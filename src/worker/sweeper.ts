@@ -3,6 +3,7 @@ import { deliverDue } from '../flow/messages.js'
 import { abandon, report } from '../flow/outcomes.js'
 import type { Holder } from '../flow/state.js'
 import type { JobQueue } from '../queue/job-queue.js'
+import { instruments } from '../runs/metrics.js'
 import { pruneOlder } from '../runs/prune.js'
 import { settleTickets } from '../runs/tickets.js'
 import { fireTicks } from '../signals/cron.js'
@@ -119,6 +120,7 @@ export class Sweeper {
     })
     this.#takingBack.delete(id)
     if (tookBack && kind === 'lost') {
+      instruments()?.recoveries.add(1)
       this.#crew.runtime.complaints.make(
         'warn',
         'A worker went silent, so its steps were taken back.',

@@ -5,6 +5,7 @@ import { describeAddress } from '../queue/address.js'
 import { Admitter } from '../queue/admitter.js'
 import { preparePostgresBackend } from '../queue/backends.js'
 import { JobQueue } from '../queue/job-queue.js'
+import { Gauges } from '../runs/metrics.js'
 import { firstDueIn } from '../runs/publish.js'
 import type { LocalWorker, Runtime } from '../runs/runtime.js'
 import { Emitter } from '../signals/emitter.js'
@@ -54,6 +55,7 @@ export class Worker implements LocalWorker {
   readonly #runner: Runner
   readonly #sweeper: Sweeper
   readonly #heartbeat: Heartbeat
+  readonly #gauges: Gauges
 
   private constructor(
     runtime: Runtime,
@@ -73,7 +75,7 @@ export class Worker implements LocalWorker {
     const beatPool = derivePool(pool, 1)
     const txPool = derivePool(pool, Math.min(concurrency, pool.options.max))
     const db = Db.onPool(installation, workPool, { silenceMs: SILENCE_MS, own: true })
-    const complain = (err: unknown): void => {
+    const complain = (err: unknown, ids?: object): void => {
       if (this.#gone.signal.aborted) return
       if (isOutage(err))
         complaints.make(
@@ -85,10 +87,11 @@ export class Worker implements LocalWorker {
         complaints.make(
           'error',
           'A worker met an unexpected fault, and will try again.',
-          { err },
+          { ...ids, err },
           String(err),
         )
     }
+    this.#gauges = new Gauges(db)
     this.#pools = [workPool, beatPool, txPool]
     this.#crew = {
       id,
@@ -217,6 +220,7 @@ export class Worker implements LocalWorker {
   async stop(timeoutMs: number): Promise<void> {
     const { runtime, db } = this.#crew
     this.takeNoMore()
+    this.#gauges.detach()
     const sweeping = Promise.all([this.#sweeper.stop(), this.#admitter.stop()])
     const idle = this.#slots.idle()
     if (!(await endsWithin(idle, timeoutMs))) {
@@ -258,6 +262,7 @@ export class Worker implements LocalWorker {
       }
       this.hasPeers = found.hasPeers
       if (this.#slots.isClosed) return
+      this.#gauges.attach()
       this.#admitter.noteBacklogs(found.backlogs)
       if (found.nextLaneAt !== null) this.#admitter.reviewing.requestIn(found.nextLaneAt - found.now)
       if (found.unclaimed) this.#jobs.expectJobs()

@@ -57,8 +57,14 @@ function* startChild({ tree, step, definition }: Scene<'workflow'>, payload: Jso
     payload: payload as Signal['payload'],
     createdAt,
   }
-  const { depth, replay, quiet } = run.memory
-  const child = newRun(version, signal, limits, { depth: depth + 1, replay, quiet, priority: run.priority })
+  const { depth, replay, quiet, trace } = run.memory
+  const child = newRun(version, signal, limits, {
+    depth: depth + 1,
+    replay,
+    quiet,
+    trace,
+    priority: run.priority,
+  })
   child.run.parentRunId = run.id
   if (!definition.detach || maySkip(version))
     child.run.memory.caller = { path: step.path, call: 0, detached: definition.detach }

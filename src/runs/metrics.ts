@@ -1,0 +1,129 @@
+import {
+  type BatchObservableCallback,
+  type Counter,
+  type Histogram,
+  type Meter,
+  type MeterProvider,
+  metrics,
+} from '@opentelemetry/api'
+import { hasEnded, RUN_STATUSES } from '../base/records.js'
+import type { Db } from '../store/db.js'
+import { countQueues, countRuns } from '../store/stats.js'
+import type { Commit } from '../store/write.js'
+import { hasSdk } from './tracing.js'
+
+// No label grows with the tenants or the runs. A workflow is no label either, since each tenant may have its own.
+
+const ATTEMPT_SECONDS = [0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300, 1800]
+const RUN_SECONDS = [0.05, 0.25, 1, 5, 30, 60, 300, 1800, 3600, 21_600, 86_400, 604_800, 2_592_000]
+
+interface Instruments {
+  meter: Meter
+  runs: Counter
+  runDuration: Histogram
+  steps: Counter
+  attemptDuration: Histogram
+  retries: Counter
+  recoveries: Counter
+}
+
+const byProvider = new WeakMap<MeterProvider, Instruments>()
+
+function create(meter: Meter): Instruments {
+  const counter = (name: string, unit: string, description: string): Counter =>
+    meter.createCounter(name, { unit, description })
+  const seconds = (name: string, explicitBucketBoundaries: number[], description: string): Histogram =>
+    meter.createHistogram(name, { unit: 's', description, advice: { explicitBucketBoundaries } })
+  return {
+    meter,
+    runs: counter('millrace.runs.ended', '{run}', 'Runs that completed, failed or were canceled'),
+    runDuration: seconds('millrace.run.duration', RUN_SECONDS, "From a run's first start to its end"),
+    steps: counter('millrace.steps.ended', '{step}', 'Steps that completed, failed for good or were skipped'),
+    attemptDuration: seconds('millrace.attempt.duration', ATTEMPT_SECONDS, 'How long handlers ran'),
+    retries: counter('millrace.steps.retried', '{attempt}', 'Attempts after which another was scheduled'),
+    recoveries: counter(
+      'millrace.steps.recovered',
+      '{step}',
+      'Steps taken back from a worker that went silent',
+    ),
+  }
+}
+
+/** Nothing without an SDK. One that is registered later is picked up. */
+export function instruments(): Instruments | undefined {
+  if (!hasSdk('metrics')) return undefined
+  const provider = metrics.getMeterProvider()
+  if (!byProvider.has(provider)) byProvider.set(provider, create(provider.getMeter('millrace')))
+  return byProvider.get(provider)
+}
+
+export function countCommits(commits: Commit[]): void {
+  const meters = instruments()
+  if (!meters) return
+  for (const { tree, changes } of commits) {
+    for (const { type, status } of changes.ended)
+      meters.steps.add(1, { 'millrace.step.type': type, 'millrace.status': status })
+    for (const { type } of changes.entries) if (type === 'step_retrying') meters.retries.add(1)
+    if (!changes.ending) continue
+    const { startedAt, endedAt } = tree.run
+    const labels = { 'millrace.status': changes.ending }
+    meters.runs.add(1, labels)
+    if (typeof startedAt === 'number' && typeof endedAt === 'number')
+      meters.runDuration.record((endedAt - startedAt) / 1000, labels)
+  }
+}
+
+/** Reads the backlog from the database whenever the SDK collects, for as long as a worker is up. */
+export class Gauges {
+  readonly #db: Db
+  #meter: Meter | undefined
+  #detach: (() => void) | undefined
+  /** An SDK repeats a gauge's last value, so a queue that has emptied must be told as 0. */
+  readonly #queues = new Set<string>()
+
+  constructor(db: Db) {
+    this.#db = db
+  }
+
+  attach(): void {
+    const meter = instruments()?.meter
+    if (meter === this.#meter) return
+    this.detach()
+    this.#meter = meter
+    if (!meter) return
+    const live = meter.createObservableGauge('millrace.runs.live', {
+      unit: '{run}',
+      description: 'Runs that have not ended',
+    })
+    const depth = meter.createObservableGauge('millrace.queue.depth', {
+      unit: '{step}',
+      description: 'Steps that are ready, running or delayed',
+    })
+    const age = meter.createObservableGauge('millrace.queue.age', {
+      unit: 's',
+      description: 'How long the oldest ready step has waited',
+    })
+    const observe: BatchObservableCallback = async (result) => {
+      const runs = await countRuns(this.#db)
+      const queues = new Map((await countQueues(this.#db)).map((queue) => [queue.name, queue]))
+      for (const status of RUN_STATUSES.filter((each) => !hasEnded(each)))
+        result.observe(live, runs.find((row) => row.status === status)?.runs ?? 0, {
+          'millrace.status': status,
+        })
+      for (const name of queues.keys()) this.#queues.add(name)
+      for (const name of this.#queues) {
+        const queue = queues.get(name)
+        result.observe(age, (queue?.oldestReadyMs ?? 0) / 1000, { 'millrace.queue': name })
+        for (const state of ['ready', 'running', 'delayed'] as const)
+          result.observe(depth, queue?.[state] ?? 0, { 'millrace.queue': name, 'millrace.state': state })
+      }
+    }
+    meter.addBatchObservableCallback(observe, [live, depth, age])
+    this.#detach = () => meter.removeBatchObservableCallback(observe, [live, depth, age])
+  }
+
+  detach(): void {
+    this.#detach?.()
+    this.#detach = undefined
+  }
+}

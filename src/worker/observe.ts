@@ -1,0 +1,42 @@
+import type { Logger } from 'pino'
+import { stepRunId } from '../base/ids.js'
+import type { Outcome } from '../flow/state.js'
+import { instruments } from '../runs/metrics.js'
+import { hasSdk, outcomeName, tracedAttempt } from '../runs/tracing.js'
+import type { Claim } from '../store/tasks.js'
+
+/** What every log line about a step carries. */
+export function idsOf({ tree: { run }, step }: Claim): object {
+  return {
+    tenantId: run.tenantId,
+    runId: run.id,
+    stepRunId: stepRunId(run.id, step.seq),
+    stepName: step.name,
+  }
+}
+
+/** Calls a handler with a span, a measurement and a log line, as far as anything listens for them. */
+export function observed(logger: Logger, claim: Claim, call: () => Promise<Outcome>): Promise<Outcome> {
+  const meters = instruments()
+  const logs = logger.level === 'debug' || logger.level === 'trace'
+  const traced = hasSdk('trace') ? () => tracedAttempt(claim, call) : call
+  if (!meters && !logs) return traced()
+  const began = performance.now()
+  return traced().then((ended) => {
+    const ms = performance.now() - began
+    const outcome = outcomeName(ended)
+    meters?.attemptDuration.record(ms / 1000, {
+      'millrace.handler': claim.handler,
+      'millrace.queue': claim.queue,
+      'millrace.outcome': outcome,
+    })
+    // An error's message may quote a payload, so the line has only its code.
+    const code = ended.kind === 'failed' ? ended.error.code : undefined
+    if (logs)
+      logger.debug(
+        { ...idsOf(claim), attempt: claim.step.attempt, outcome, code, ms: Math.round(ms) },
+        'An attempt ended.',
+      )
+    return ended
+  })
+}
