@@ -102,7 +102,7 @@ export class Connection {
   }
 
   static async open(pool: Pool, { silenceMs, own }: Patience, waitMs = silenceMs): Promise<Connection> {
-    const connection = new Connection(await borrow(pool, waitMs), silenceMs)
+    const connection = await borrow(pool, waitMs, (client) => new Connection(client, silenceMs))
     if (own && !tuned.has(connection.client)) {
       await connection.#tune().catch((error) => {
         connection.release(true)
@@ -179,7 +179,11 @@ const SILENCE_TICK_MS = 500
 /** A statement that carries much data is given longer, at this rate. */
 const BYTES_PER_MS = 500
 
-function borrow(pool: Pool, waitMs: number): Promise<PoolClient> {
+/**
+ * The server's goodbye can come in the same packet as its greeting, and an error that nobody listens
+ * for ends the process. So `adopt` gets the client at once, where a promise would be too late.
+ */
+function borrow(pool: Pool, waitMs: number, adopt: (client: PoolClient) => Connection): Promise<Connection> {
   return new Promise((resolve, reject) => {
     let late = false
     const giveUp = (): void => {
@@ -191,12 +195,11 @@ function borrow(pool: Pool, waitMs: number): Promise<PoolClient> {
       )
     }
     const timer = Number.isFinite(waitMs) ? setTimeout(giveUp, waitMs) : undefined
-    pool
-      .connect()
-      .then(
-        (client) => (late ? client.release() : resolve(client)),
-        (error) => reject(unavailable(error)),
-      )
-      .finally(() => clearTimeout(timer))
+    pool.connect((error, client) => {
+      clearTimeout(timer)
+      if (!client) reject(unavailable(error))
+      else if (late) client.release()
+      else resolve(adopt(client))
+    })
   })
 }
