@@ -1,0 +1,57 @@
+import { type ChildProcess, fork } from 'node:child_process'
+import { once } from 'node:events'
+import { createInterface } from 'node:readline'
+
+const PROGRAM = new URL('./worker.js', import.meta.url)
+
+/** The worker processes. One that ends without having been killed is a violation. */
+export class Fleet {
+  /** Workers that have started, and that no fault is busy with. */
+  readonly ready = new Set<ChildProcess>()
+  readonly crashes: string[] = []
+  /** How often the workers logged each message. */
+  readonly logged = new Map<string, number>()
+  readonly #alive = new Set<ChildProcess>()
+  readonly #settings: string
+
+  constructor(entry: string, options: object) {
+    this.#settings = JSON.stringify({ entry, options })
+  }
+
+  async add() {
+    const env = { ...process.env, CHAOS_WORKER: this.#settings }
+    const worker = fork(PROGRAM, { env, execArgv: [], stdio: ['ignore', 'ignore', 'pipe', 'ipc'] })
+    let output = ''
+    this.#alive.add(worker)
+    createInterface(worker.stderr).on('line', (line) => {
+      output = `${output}\n${line}`.slice(-2000)
+      const message = summaryOf(line)
+      this.logged.set(message, (this.logged.get(message) ?? 0) + 1)
+    })
+    worker.once('message', () => this.ready.add(worker))
+    worker.once('close', (code) => {
+      this.ready.delete(worker)
+      if (this.#alive.delete(worker)) this.crashes.push(`A worker exited by itself with ${code}:${output}`)
+    })
+    await Promise.race([once(worker, 'message'), once(worker, 'close')])
+  }
+
+  async kill(worker: ChildProcess) {
+    if (!this.#alive.delete(worker)) return
+    worker.kill('SIGKILL')
+    await once(worker, 'close')
+  }
+
+  async stop() {
+    await Promise.all([...this.#alive].map((worker) => this.kill(worker)))
+  }
+}
+
+function summaryOf(line: string) {
+  try {
+    const { msg, err } = JSON.parse(line)
+    return `${msg} ${err?.message ?? ''}`.slice(0, 300)
+  } catch {
+    return line.slice(0, 300)
+  }
+}

@@ -1,0 +1,73 @@
+import { randomInt } from 'node:crypto'
+import { parseArgs } from 'node:util'
+import { FAULTS, type FaultKind } from './faults.js'
+import { SAFEGUARDS } from './mutants.js'
+
+export const USAGE = `npm run chaos -- [flags]
+
+Runs random workflows on servers of its own, breaks things meanwhile, and checks what was recorded.
+The seed fixes the workflows, signals, commands and order of faults, but not their timing.
+
+  --seed N            random by default
+  --runs N            runs to start, children aside (2000)
+  --faults N          faults to spread among them (14)
+  --kinds A,B         of ${Object.keys(FAULTS).join(', ')} (all)
+  --backend NAME      redis or postgres (redis)
+  --steps-per-job N   the engine's stepsPerJob (1)
+  --workers N         worker processes (3)
+  --rich SHARE        of signals that start a nested workflow, from 0 to 1 (0.1)
+  --minutes N         gives up, and fails, after this long (10)
+  --patience N        gives up, and fails, after this many seconds in which nothing moves (30)
+  --without NAME      takes the ${Object.keys(SAFEGUARDS).join(' or the ')} out of a copy of the engine, to see the checker object
+  --verbose           prints what the workers logged, and the record of each run at fault`
+
+const NUMBERS = {
+  runs: 2000,
+  faults: 14,
+  'steps-per-job': 1,
+  workers: 3,
+  rich: 0.1,
+  minutes: 10,
+  patience: 30,
+}
+
+export function readSettings(args: string[]) {
+  const texts = ['seed', 'kinds', 'backend', 'without', ...Object.keys(NUMBERS)]
+  const { values } = parseArgs({
+    args,
+    options: {
+      ...Object.fromEntries(texts.map((flag) => [flag, { type: 'string' }])),
+      verbose: { type: 'boolean' },
+      help: { type: 'boolean' },
+    },
+  })
+  function number(flag: string, least = 0, fallback = NUMBERS[flag]) {
+    const value = Number(values[flag] ?? fallback)
+    if (!Number.isFinite(value) || value < least)
+      throw new Error(`--${flag} must be a number, ${least} or more.`)
+    return value
+  }
+  function oneOf(flag: string, value: string, choices: string[]) {
+    if (!choices.includes(value)) throw new Error(`--${flag} must be one of ${choices.join(', ')}.`)
+    return value
+  }
+  const backend = oneOf('backend', values.backend ?? 'redis', ['redis', 'postgres'])
+  const possible = Object.keys(FAULTS).filter((kind) => backend === 'redis' || FAULTS[kind].on !== 'redis')
+  return {
+    seed: number('seed', 0, randomInt(2 ** 31)),
+    runs: number('runs', 1),
+    faults: number('faults'),
+    kinds: (values.kinds?.split(',') ?? possible).map((kind) =>
+      oneOf('kinds', kind, possible),
+    ) as FaultKind[],
+    backend,
+    stepsPerJob: number('steps-per-job', 1),
+    workers: number('workers', 2),
+    rich: number('rich'),
+    minutes: number('minutes'),
+    patience: number('patience', 1),
+    without: values.without && oneOf('without', values.without, Object.keys(SAFEGUARDS)),
+    verbose: values.verbose,
+    help: values.help,
+  }
+}

@@ -1,0 +1,70 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+import { seededDice } from './dice.js'
+import { planFaults, type Saboteur } from './faults.js'
+import type { Traffic } from './traffic.js'
+
+const TICK_MS = 50
+const MOST_UNFINISHED = 500
+const REPORT_EVERY_MS = 10_000
+
+/** Null while the database is away. */
+async function survey(pool) {
+  const { rows } = await pool
+    .query(`select (select count(*) from millrace_workflow_runs where status in ('pending', 'running', 'waiting', 'paused'))::int as unfinished,
+      ((select count(*) from millrace_tasks) + (select count(*) from millrace_run_messages))::int as due`)
+    .catch(() => ({ rows: [null] }))
+  return rows[0]
+}
+
+/**
+ * Sends the traffic with the faults spread evenly through it, and then waits for the runs to end.
+ * Returns why it gave up, if it did.
+ */
+export async function storm(world, traffic: Traffic, saboteur: Saboteur) {
+  const { settings, pool } = world
+  const plan = planFaults(seededDice(settings.seed, 'faults'), settings.kinds, settings.faults)
+  const runsPerFault = settings.runs / (plan.length + 1)
+  const strikes: Promise<void>[] = []
+  let failure: unknown
+  let last = { state: '', at: Date.now() }
+  let reportAt = Date.now() + REPORT_EVERY_MS
+  try {
+    for (; Date.now() < world.deadline && !failure; await sleep(TICK_MS)) {
+      world.over.throwIfAborted()
+      const found = await survey(pool)
+      if (!found) continue
+      const state = `${traffic.runs} runs sent, ${found.unfinished} unfinished, ${found.due} steps and timers due, ${strikes.length} faults`
+      if (state !== last.state) last = { state, at: Date.now() }
+      if (Date.now() - last.at > settings.patience * 1000)
+        return `Nothing moved for ${settings.patience} s: ${state}.`
+      if (Date.now() > reportAt) {
+        console.error(state)
+        reportAt = Date.now() + REPORT_EVERY_MS
+      }
+
+      const fault = plan[strikes.length]
+      const mark = fault ? runsPerFault * (strikes.length + 1) : settings.runs
+      if (traffic.runs < mark) {
+        // A fault comes straight after a burst, when the workers have their hands full.
+        const burstEnd = Math.min(mark, traffic.runs + MOST_UNFINISHED - found.unfinished)
+        const sending = []
+        while (traffic.runs < burstEnd) sending.push(traffic.send())
+        await Promise.race([Promise.all(sending), sleep(1000)])
+      } else if (fault) {
+        if (!saboteur.canStrike(fault.kind)) continue
+        strikes.push(
+          saboteur.strike(fault).catch((error) => {
+            failure = error
+          }),
+        )
+      } else if (found.unfinished + found.due + traffic.attending === 0) {
+        return undefined
+      }
+    }
+    return `The ${settings.minutes} minutes ran out: ${last.state}.`
+  } finally {
+    await Promise.all(strikes)
+    // biome-ignore lint/correctness/noUnsafeFinally: a fault that could not be carried out voids the run
+    if (failure) throw failure
+  }
+}

@@ -1,0 +1,24 @@
+-- Tables of the chaos run's own, beside the engine's.
+
+-- What transactional actions write. It has no unique key, so that a second write would show.
+create table chaos_writes (run_id text collate "C", step text, key text);
+
+create table chaos_repairs (n integer primary key);
+
+-- Each claim that started, noted by the database itself as the claim ends.
+create table chaos_claims (
+  task_id text, run_id text collate "C", seq integer, tenant_id text, handler text, started_at timestamptz, ended_at timestamptz
+);
+
+create function chaos_note_claim() returns trigger language plpgsql as $$
+begin
+  insert into chaos_claims values (old.id, old.run_id, old.seq, old.tenant_id, old.handler, old.started_at, clock_timestamp());
+  return null;
+end $$;
+
+create trigger chaos_claim_ended after delete on millrace_tasks for each row
+  when (old.started_at is not null) execute function chaos_note_claim();
+
+create trigger chaos_claim_replaced after update on millrace_tasks for each row
+  when (old.started_at is not null and (old.worker_id, old.fence) is distinct from (new.worker_id, new.fence))
+  execute function chaos_note_claim();
