@@ -42,6 +42,9 @@ export type Need = { [Kind in keyof Questions]: { kind: Kind; ask: Questions[Kin
 /**
  * Interpreter code. It does no I/O: it yields what it needs to know, and its caller answers the needs
  * of many runs with one query of each kind.
+ *
+ * On the path of every step, declare generators at the top level. V8 gives each generator function that
+ * is made at run time a prototype in its old generation, which keeps the whole run alive long after.
  */
 export type Flow<Result = void> = Generator<Need, Result, unknown>
 

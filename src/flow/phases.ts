@@ -16,9 +16,9 @@ import { open } from './walk.js'
 // A run's life: pending, main, and then, where there is clean-up, settling, undo and finally.
 
 /** Runs `work`, and fails the run if one of the workflow's own expressions does. */
-function* guarded(tree: Tree, work: () => Flow): Flow<boolean> {
+function* guarded(tree: Tree, work: Flow): Flow<boolean> {
   try {
-    yield* work()
+    yield* work
     return true
   } catch (error) {
     if (!(error instanceof StepFailure)) throw error
@@ -30,22 +30,24 @@ function* guarded(tree: Tree, work: () => Flow): Flow<boolean> {
 /** Keeps a run `pending`, where a `cancelOn` signal can reach it, until `startAt` or until it is told to start. */
 export function* hold(tree: Tree, startAt?: Instant): Flow {
   if (startAt !== undefined) tree.remind('start', { type: 'start' }, startAt)
-  yield* guarded(tree, () => watchCancelOn(tree))
+  yield* guarded(tree, watchCancelOn(tree))
 }
 
 /** Starts a pending run or, when its workflow has limits, puts it in line. */
 export function* requestStart(tree: Tree): Flow {
   if (tree.run.isReplay || !limitsRuns(tree.version.spec)) return yield* start(tree)
-  yield* guarded(tree, function* (): Flow {
-    tree.changes.tickets.push({
-      stage: 'arrived',
-      keys: limitKeys(tree.version, tree.signal, false),
-      terms: { retried: tree.run.memory.retries > 0 },
-    })
-    tree.run.memory.ticketed = true
-    tree.changes.touched = true
-    yield* watchCancelOn(tree)
+  yield* guarded(tree, takeTicket(tree))
+}
+
+function* takeTicket(tree: Tree): Flow {
+  tree.changes.tickets.push({
+    stage: 'arrived',
+    keys: limitKeys(tree.version, tree.signal, false),
+    terms: { retried: tree.run.memory.retries > 0 },
   })
+  tree.run.memory.ticketed = true
+  tree.changes.touched = true
+  yield* watchCancelOn(tree)
 }
 
 export function unpause({ run, changes }: Tree): void {
@@ -60,7 +62,7 @@ export function* start(tree: Tree): Flow {
   run.startedAt ??= NOW
   tree.changes.touched = true
   reportStart(tree)
-  if (!(yield* guarded(tree, () => watchCancelOn(tree)))) return
+  if (!(yield* guarded(tree, watchCancelOn(tree)))) return
   if (version.spec.timeoutMs !== undefined)
     tree.remind('timeout', { type: 'timeout' }, { afterMs: version.spec.timeoutMs })
   open(tree, undefined, MAIN_LANE)
@@ -68,7 +70,7 @@ export function* start(tree: Tree): Flow {
 
 /** A lane ended that belongs to the run itself: the main list, `finally`, or the compensation of `undone`. */
 export function* runLaneEnded(tree: Tree, undone: Step | undefined, error?: RunError): Flow {
-  const { run, version } = tree
+  const { run } = tree
   if (undone) {
     if (!error) noteUndone(tree, undone)
     return yield* undoNext(tree)
@@ -82,12 +84,13 @@ export function* runLaneEnded(tree: Tree, undone: Step | undefined, error?: RunE
     return yield* finish(tree)
   }
   if (error) return yield* conclude(tree, 'failed', error)
-  const { output } = version.spec
-  const rendered = yield* guarded(tree, function* (): Flow {
-    if (output !== undefined)
-      run.output = storable(tree, render(output, yield* variables(tree)), 'output', 'contextBytes')
-  })
-  if (rendered) yield* conclude(tree, 'completed')
+  if (yield* guarded(tree, renderOutput(tree))) yield* conclude(tree, 'completed')
+}
+
+function* renderOutput(tree: Tree): Flow {
+  const { output } = tree.version.spec
+  if (output === undefined) return
+  tree.run.output = storable(tree, render(output, yield* variables(tree)), 'output', 'contextBytes')
 }
 
 /** Ends the main list, however far it has got, and begins the clean-up. */

@@ -77,25 +77,27 @@ function reset(tree: Tree, step: Step, { name, type }: Pick<Step, 'name' | 'type
   tree.touch(step)
 }
 
-export function* begin(tree: Tree, step: Step): Flow {
-  yield* act(tree, step, function* (): Flow<Move> {
-    const scene = sceneOf(tree, step)
-    const { when, input, config } = scene.definition
-    const asks = when !== undefined && !step.memory.begun
-    const seen = asks || input !== undefined ? yield* variables(tree, step, config) : {}
-    if (asks && !evaluateCondition(when, seen)) return { to: 'skip' }
-    if (when !== undefined) step.memory.begun = true
-    if (input !== undefined) step.input = storable(tree, render(input, seen), 'input', 'payloadBytes')
-    if (placeOf(step.path).lane.kind === LANE.undo) step.input = ownResult(tree.parent(step))
-    const move = yield* moveOf(kindOf(step.type).begin(scene))
-    if (move.to === 'skip') return move
-    tree.record('step_scheduled', step)
-    if (move.to !== 'work') {
-      step.startedAt = NOW
-      tree.record('step_started', step, { attempt: step.attempt })
-    }
-    return move
-  })
+export function begin(tree: Tree, step: Step): Flow {
+  return act(tree, step, () => firstMove(tree, step))
+}
+
+function* firstMove(tree: Tree, step: Step): Flow<Move> {
+  const scene = sceneOf(tree, step)
+  const { when, input, config } = scene.definition
+  const asks = when !== undefined && !step.memory.begun
+  const seen = asks || input !== undefined ? yield* variables(tree, step, config) : {}
+  if (asks && !evaluateCondition(when, seen)) return { to: 'skip' }
+  if (when !== undefined) step.memory.begun = true
+  if (input !== undefined) step.input = storable(tree, render(input, seen), 'input', 'payloadBytes')
+  if (placeOf(step.path).lane.kind === LANE.undo) step.input = ownResult(tree.parent(step))
+  const move = yield* moveOf(kindOf(step.type).begin(scene))
+  if (move.to === 'skip') return move
+  tree.record('step_scheduled', step)
+  if (move.to !== 'work') {
+    step.startedAt = NOW
+    tree.record('step_started', step, { attempt: step.attempt })
+  }
+  return move
 }
 
 /** What a step that had an effect gave, even if the steps that it returned failed afterwards. */

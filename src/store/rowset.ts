@@ -11,6 +11,8 @@ interface ColumnTypes {
   bool: boolean
   /** A `Json`, or any value that the engine built. */
   jsonb: unknown
+  /** An object that the engine built, and never null. A column of these travels as one JSON array, which needs no quoting. */
+  record: object
   /** Read it with `timeOf`. */
   instant: Instant
 }
@@ -43,37 +45,50 @@ function literal<Item>(
   items: readonly Item[],
   read: (item: Item) => unknown,
 ): string {
+  if (type === 'record') return jsonText(items.map(read))
   return `{${items.map((item) => encode(type, read(item))).join(',')}}`
 }
 
-const UNNEST = new StringChunk('unnest(')
-const COMMA = new StringChunk(', ')
-const CASTS: Record<keyof ColumnTypes, StringChunk> = {
-  text: new StringChunk('::text[]'),
-  int4: new StringChunk('::int4[]'),
-  int8: new StringChunk('::int8[]'),
-  float8: new StringChunk('::float8[]'),
-  bool: new StringChunk('::bool[]'),
-  jsonb: new StringChunk('::jsonb[]'),
-  instant: new StringChunk('::int8[]'),
+const ARRAY_TYPES: Record<keyof ColumnTypes, string> = {
+  text: 'text[]',
+  int4: 'int4[]',
+  int8: 'int8[]',
+  float8: 'float8[]',
+  bool: 'bool[]',
+  jsonb: 'jsonb[]',
+  record: 'jsonb',
+  instant: 'int8[]',
 }
+
+/** The text on either side of a column's parameter. */
+const EXPANSIONS = Object.fromEntries(
+  Object.entries(ARRAY_TYPES).map(([type, cast]) => [
+    type,
+    [new StringChunk(type === 'record' ? 'jsonb_array_elements(' : 'unnest('), new StringChunk(`::${cast})`)],
+  ]),
+) as Record<keyof ColumnTypes, [StringChunk, StringChunk]>
+
+const ROWS_FROM = new StringChunk('rows from (')
+const COMMA = new StringChunk(', ')
 
 /** Many values as one array parameter. */
 export function list<Type extends keyof ColumnTypes>(
   type: Type,
   values: readonly (ColumnTypes[Type] | null | undefined)[],
 ): SQL {
-  return sql`${literal(type, values, (value) => value)}${CASTS[type]}`
+  return sql`${literal(type, values, (value) => value)}::${sql.raw(ARRAY_TYPES[type])}`
 }
 
 /** Items as a table named `alias`, with one parameter for each column, so that the statement's text is the same for any number. */
 export function rowset<Item>(alias: string, items: readonly Item[], columns: Columns<Item>): SQL {
   const chunks: SQLChunk[] = []
   for (const [type, read] of Object.values(columns)) {
+    const [before, after] = EXPANSIONS[type]
     chunks.push(
-      chunks.length === 0 ? UNNEST : COMMA,
+      chunks.length === 0 ? ROWS_FROM : COMMA,
+      before,
       literal(type, items, read) as unknown as SQLChunk,
-      CASTS[type],
+      after,
     )
   }
   chunks.push(new StringChunk(`) as ${alias}(${Object.keys(columns).join(', ')})`))

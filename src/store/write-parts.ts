@@ -48,7 +48,7 @@ export function historyPart({ t }: Db, owned: Owned[]): SQL | undefined {
       owner: OWNER,
       run_id: RUN_ID,
       revision: ['int4', ({ tree }) => tree.run.revision],
-      entries: ['jsonb', ({ tree }) => tree.changes.entries],
+      entries: ['record', ({ tree }) => tree.changes.entries],
     })} where ${IS_OK}`
 }
 

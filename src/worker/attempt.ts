@@ -9,6 +9,7 @@ import { type Report, report } from '../flow/outcomes.js'
 import type { Surroundings } from '../flow/scope.js'
 import { type Holder, NOW, type Outcome } from '../flow/state.js'
 import type { PassRequest } from '../queue/pass.js'
+import { nudgeWorkers } from '../runs/publish.js'
 import { isContention, isOutage } from '../store/faults.js'
 import { tellGate } from '../store/gates.js'
 import type { Claim } from '../store/tasks.js'
@@ -161,6 +162,7 @@ export class Attempt {
       await this.#send(this.#event({ logs: [{ id: newId('log'), level: 'warn', message, at: NOW }] }))
     }
     await this.#berth.pass({ claim, gates: [], unhandled: true })
+    nudgeWorkers(runtime, this.#crew.db)
     return undefined
   }
 
