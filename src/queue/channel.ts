@@ -46,9 +46,14 @@ export class Channel {
     await this.#worker.startStalledCheckTimer()
   }
 
-  /** Stores the queue's settings, which a Redis that lost its data no longer has. */
+  /**
+   * Stores the queue's settings, which a Redis that lost its data no longer has. It also resumes the
+   * queue: removing one begins by pausing it, and a worker may have died just then.
+   */
   async configure(): Promise<void> {
-    await this.#queue.getBackend().setQueueMeta(this.#queue.metaValues)
+    const backend = this.#queue.getBackend()
+    await backend.setQueueMeta(this.#queue.metaValues)
+    if (await this.#queue.isPaused()) await backend.pause(false)
   }
 
   async add(notices: Notice[]): Promise<void> {
