@@ -160,6 +160,11 @@ export class Connection {
     }
   }
 
+  /** Breaks the connection, so that whatever waits on it rejects with `reason`. */
+  cut(reason: Error): void {
+    if (!this.#released) socketOf(this.client)?.destroy(reason)
+  }
+
   /** `discard` closes the connection, which also rolls back whatever was open on it. */
   release(discard = false): void {
     if (this.#released) return

@@ -2,45 +2,49 @@ import type { PoolClient } from 'pg'
 import { StepFailure } from '../base/errors.js'
 import { publish } from '../runs/publish.js'
 import { transition, writeLocked } from '../runs/transitions.js'
-import { Connection, PLANNER_SETTINGS } from '../store/connection.js'
+import { Connection } from '../store/connection.js'
 import { Db } from '../store/db.js'
 import { sqlState } from '../store/faults.js'
+import { beginForHandler, sessionExists, takeOverFromHandler } from '../store/handler-session.js'
 import { type Applied, claimUnder, offering, type RunEvent } from './committer.js'
 import type { Crew } from './crew.js'
 
 const SILENCE_MS = 12_000
 const IDLE_TIMEOUT = '25P03'
+/** It is not tried again, since what the handler committed by itself would be written twice. */
+const ENDED_BY_HANDLER =
+  'The handler committed or rolled back ctx.tx itself, so its writes cannot commit with the step. Leave that to the engine, and use a savepoint to undo a part.'
 
 /** The transaction of a `transactional` action. The handler's writes and the step's success commit in it together. */
 export class StepTransaction {
   readonly #crew: Crew
   readonly #connection: Connection
+  readonly #backendPid: number
   readonly #keepAlive: NodeJS.Timeout
+  #isChecking = false
   #pinging: Promise<unknown> | undefined
   #isOver = false
 
-  private constructor(crew: Crew, connection: Connection) {
+  private constructor(crew: Crew, connection: Connection, backendPid: number) {
     this.#crew = crew
     this.#connection = connection
+    this.#backendPid = backendPid
     // The server ends a transaction that idles for a lease. A frozen process sends no pings, and a live one does.
     this.#keepAlive = setInterval(() => {
-      if ((connection.client as { readyForQuery?: boolean }).readyForQuery === false) return
-      this.#pinging = connection.run({ text: '' }).catch(() => {})
+      if ((connection.client as { readyForQuery?: boolean }).readyForQuery === false)
+        void this.#checkSession()
+      else this.#pinging = connection.run({ text: '' }).catch(() => {})
     }, crew.db.installation.idleTransactionMs / 4)
   }
 
   static async begin(crew: Crew): Promise<StepTransaction> {
     const connection = await Connection.open(crew.txPool, { silenceMs: SILENCE_MS, own: false })
     try {
-      const idleMs = crew.db.installation.idleTransactionMs
-      await connection.run({
-        text: `begin isolation level read committed; set local idle_in_transaction_session_timeout = ${idleMs}`,
-      })
+      return new StepTransaction(crew, connection, await beginForHandler(connection, crew.db.installation))
     } catch (error) {
       connection.release(true)
       throw error
     }
-    return new StepTransaction(crew, connection)
   }
 
   /** The handler's view of the client, which it cannot release and which refuses it once the attempt is over. */
@@ -68,10 +72,8 @@ export class StepTransaction {
   async commit(event: RunEvent): Promise<Applied> {
     const { runtime, db } = this.#crew
     await this.#end()
-    // Deferred constraints are checked now, so that the step fails for them and is not taken to have lost its commit.
-    await this.#connection.run({
-      text: `set constraints all immediate; ${PLANNER_SETTINGS.map((setting) => `set local ${setting}`).join('; ')}`,
-    })
+    if (!(await takeOverFromHandler(this.#connection)))
+      throw new StepFailure('HANDLER_FAILED', ENDED_BY_HANDLER)
     const tx = Db.onConnection(db.installation, this.#connection)
     const tree = (await runtime.reader.load(tx, [event.runId], 'wait')).get(event.runId)
     if (!tree) return { result: undefined }
@@ -103,6 +105,18 @@ export class StepTransaction {
           () => {},
         )
     this.#connection.release(true)
+  }
+
+  /** A handler's query may rightly take any time, so silence proves nothing. That its session is gone does. */
+  async #checkSession(): Promise<void> {
+    if (this.#isChecking) return
+    this.#isChecking = true
+    const exists = await sessionExists(this.#crew.db, this.#backendPid).catch(() => true)
+    this.#isChecking = false
+    if (!exists && !this.#isOver)
+      this.#connection.cut(
+        new Error('The connection of ctx.tx went silent, and the server ended its session.'),
+      )
   }
 
   async #end(): Promise<void> {

@@ -1,0 +1,49 @@
+import { sql } from 'drizzle-orm'
+import type { QueryResult } from 'pg'
+import { type Connection, PLANNER_SETTINGS } from './connection.js'
+import type { Db, Installation } from './db.js'
+
+/** Set for the length of the transaction, so it is gone if the handler has ended that. */
+const MARK = 'millrace.in_step'
+
+/**
+ * Has the server look every second whether the client is still there. Without it, the query of a handler
+ * that timed out or was killed would run to its end and keep its locks. It needs PostgreSQL 14 on Linux.
+ */
+const WATCH_CLIENT = `case when version() like '%linux%' and current_setting('client_connection_check_interval', true) = '0'
+  then set_config('client_connection_check_interval', '1000', true) end`
+
+/** Runs the statements in one trip, and returns the first row of the last. */
+async function lastRow<Row>(connection: Connection, statements: string[]): Promise<Row> {
+  const results = (await connection.run({ text: statements.join('; ') })) as unknown as QueryResult[]
+  return results.at(-1)?.rows[0]
+}
+
+/** Begins the transaction that a handler is lent, and returns the process id of its session. */
+export async function beginForHandler(
+  connection: Connection,
+  { idleTransactionMs }: Installation,
+): Promise<number> {
+  const { pid } = await lastRow<{ pid: number }>(connection, [
+    'begin isolation level read committed',
+    `set local idle_in_transaction_session_timeout = ${idleTransactionMs}`,
+    `set local ${MARK} = 'yes'`,
+    `select pg_backend_pid() as pid, ${WATCH_CLIENT}`,
+  ])
+  return pid
+}
+
+/** Readies the transaction for the engine's statements. Returns false if it is no longer the one that was begun. */
+export async function takeOverFromHandler(connection: Connection): Promise<boolean> {
+  const { mark } = await lastRow<{ mark: string | null }>(connection, [
+    // Deferred constraints are checked now, so that the step fails for them and is not taken to have lost its commit.
+    'set constraints all immediate',
+    ...PLANNER_SETTINGS.map((setting) => `set local ${setting}`),
+    `select current_setting('${MARK}', true) as mark`,
+  ])
+  return mark === 'yes'
+}
+
+export async function sessionExists(db: Db, pid: number): Promise<boolean> {
+  return (await db.rows(sql`select from pg_stat_get_activity(${pid})`)).length > 0
+}
