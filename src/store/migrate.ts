@@ -19,6 +19,7 @@ const LEDGER = 'migrations'
 const LEDGER_MARK = 'Millrace installation '
 const NAME_TAKEN = new Set(['42P07', '42710'])
 const CONNECT_WAIT_MS = 15_000
+const LEDGER_WAIT_MS = 12_000
 /** A migrator that freezes must not keep the others waiting for ever. */
 const IDLE_LIMIT_MS = 30_000
 
@@ -37,17 +38,31 @@ interface Ledger {
 /** Raises no SQL error when the tables are missing, so it is safe inside a caller's transaction. */
 async function readLedger(run: Run, place: Place): Promise<Ledger> {
   const { rows } = await run({
-    text: `select s.name, n.oid is not null as schema_exists, c.oid is not null as found, obj_description(c.oid, 'pg_class') as mark
+    text: `select s.name, n.oid is not null as schema_exists, c.oid is not null as found, obj_description(c.oid, 'pg_class') as mark,
+        current_setting('DateStyle') as date_style
       from (select coalesce($1, current_schema()::text) as name) s
       left join pg_namespace n on n.nspname = s.name
       left join pg_class c on c.relnamespace = n.oid and c.relname = $2`,
     values: [place.schema ?? null, place.prefix + LEDGER],
   })
-  const row = rows[0] as { name: string | null; schema_exists: boolean; found: boolean; mark: string | null }
+  const row = rows[0] as {
+    name: string | null
+    schema_exists: boolean
+    found: boolean
+    mark: string | null
+    date_style: string
+  }
   if (row.name === null) {
     throw new MillraceError(
       'INVALID_OPTIONS',
       "schema: the connection's search_path names no schema that exists. Set the schema option.",
+    )
+  }
+  // In any other style, times would be read wrongly and without an error.
+  if (!row.date_style.startsWith('ISO')) {
+    throw new MillraceError(
+      'INVALID_OPTIONS',
+      `db: the connection's DateStyle is ${quote(row.date_style)}, and pg reads times only as ISO. Add options: '-c DateStyle=ISO' to the pool's settings.`,
     )
   }
   const ledger: Ledger = { schema: row.name, schemaExists: row.schema_exists, exists: row.found, applied: 0 }
@@ -105,19 +120,29 @@ async function applyPending(run: Run, place: Place): Promise<void> {
   await run({ text: 'commit' })
 }
 
-/** All pending migrations commit together, or none does. */
-export async function migrate(pool: Pool, place: Place): Promise<void> {
-  const connection = await Connection.open(
-    pool,
-    { silenceMs: Number.POSITIVE_INFINITY, own: false },
-    CONNECT_WAIT_MS,
-  )
-  const run: Run = (statement) => connection.run(statement)
+async function onConnection<Result>(
+  pool: Pool,
+  silenceMs: number,
+  work: (run: Run) => Promise<Result>,
+): Promise<Result> {
+  const connection = await Connection.open(pool, { silenceMs, own: false }, CONNECT_WAIT_MS)
   try {
-    if ((await readLedger(run, place)).applied < MIGRATIONS.length) await applyPending(run, place)
+    const result = await work((statement) => connection.run(statement))
     connection.release()
+    return result
   } catch (error) {
     connection.release(true)
+    throw error
+  }
+}
+
+/** All pending migrations commit together, or none does. They may take any time, but finding that there are none may not. */
+export async function migrate(pool: Pool, place: Place): Promise<void> {
+  try {
+    const { applied } = await onConnection(pool, LEDGER_WAIT_MS, (run) => readLedger(run, place))
+    if (applied < MIGRATIONS.length)
+      await onConnection(pool, Number.POSITIVE_INFINITY, (run) => applyPending(run, place))
+  } catch (error) {
     const state = sqlState(error) ?? ''
     const { message } = error as Error
     if (NAME_TAKEN.has(state) && !(error instanceof MillraceError)) throw notOurs(`The ${message}`, error)
