@@ -5,7 +5,7 @@ import { MillraceError } from '../base/errors.js'
 import type { Signal } from '../flow/state.js'
 import type { Runtime } from '../runs/runtime.js'
 import type { Db } from '../store/db.js'
-import { isContention, isOutage } from '../store/faults.js'
+import { isContention, reconnecting } from '../store/faults.js'
 import type { Draft } from './drafts.js'
 import { afterStoring, type Stored, signalsOrThrow, storeDrafts } from './store.js'
 
@@ -15,8 +15,6 @@ const BYTES_PER_WEIGHT = 16_384
 /** How long a batch waits for another transaction that holds one of its idempotency keys. */
 const KEY_WAIT_MS = 25
 const KEY_RETRY_MS = 50
-/** A connection that broke is tried again for this long. The ids stay the same, so a commit whose reply was lost is not doubled. */
-const RECONNECT_FOR_MS = 1000
 
 function weigh({ signal }: Draft): number {
   return 1 + signal.payload.text.length / BYTES_PER_WEIGHT
@@ -105,18 +103,5 @@ export class Emitter {
     return stored.signals.map((signal) =>
       signal instanceof MillraceError ? rejected(signal) : fulfilled(signal),
     )
-  }
-}
-
-async function reconnecting<Result>(work: () => Promise<Result>): Promise<Result> {
-  const began = performance.now()
-  for (let pauseMs = 20; ; pauseMs *= 4) {
-    try {
-      return await work()
-    } catch (error) {
-      if (!isOutage(error) || (pauseMs > 20 && performance.now() - began + pauseMs > RECONNECT_FOR_MS))
-        throw error
-      await sleep(pauseMs)
-    }
   }
 }

@@ -18,6 +18,7 @@ import {
   lockKey,
   saveDefinition,
 } from '../store/definitions.js'
+import { reconnecting } from '../store/faults.js'
 import { mapPage } from '../store/paging.js'
 
 function definitionView({
@@ -70,9 +71,17 @@ export class Workflows {
     this.#tenantId = tenantId
   }
 
+  /** A caller who repeated this after a lost reply would make a second workflow, so it is repeated here, under one id. */
   async create(input: unknown): Promise<WorkflowDefinition> {
     const parsed = this.#parse(input)
-    return this.#change((tx) => this.#save(tx, undefined, parsed))
+    const id = newId('wfd')
+    const create = async (tx: Db): Promise<WorkflowDefinition> => {
+      // The lock waits out an earlier try whose commit is still under way.
+      await lockKey(tx, parsed.tenantId, id)
+      const made = await findDefinition(tx, { id })
+      return made ? definitionView(made) : this.#save(tx, undefined, parsed, id)
+    }
+    return reconnecting(() => this.#change(create))
   }
 
   async upsert(input: unknown): Promise<WorkflowDefinition> {
@@ -205,6 +214,7 @@ export class Workflows {
     tx: Db,
     old: DefinitionRow | undefined,
     { tenantId, key, spec, ...given }: ParsedWorkflow,
+    id = old?.id ?? newId('wfd'),
   ): Promise<WorkflowDefinition> {
     const isEnabled = given.isEnabled ?? old?.isEnabled ?? true
     const keepsKey = old !== undefined && old.key === (key ?? null)
@@ -222,7 +232,7 @@ export class Workflows {
     }
     const now = await tx.readClock()
     const row = {
-      id: old?.id ?? newId('wfd'),
+      id,
       tenantId,
       key: key ?? null,
       version: (old?.version ?? 0) + (isSame ? 0 : 1),

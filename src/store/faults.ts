@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises'
 import { MillraceError } from '../base/errors.js'
 
 /** Lost connections, shutdowns, exhausted resources, a read-only standby, and a transaction ended for idling. */
@@ -49,4 +50,20 @@ export function isOutage(error: unknown): boolean {
 /** Whether the same work may succeed if it is simply tried again. */
 export function isContention(error: unknown): boolean {
   return CONTENTION.has(sqlState(error) ?? '')
+}
+
+const RECONNECT_FOR_MS = 1000
+
+/** Tries `work` again for a moment if its connection breaks. Its commit may have happened, so it must keep the same ids. */
+export async function reconnecting<Result>(work: () => Promise<Result>): Promise<Result> {
+  const began = performance.now()
+  for (let pauseMs = 20; ; pauseMs *= 4) {
+    try {
+      return await work()
+    } catch (error) {
+      if (!isOutage(error) || (pauseMs > 20 && performance.now() - began + pauseMs > RECONNECT_FOR_MS))
+        throw error
+      await sleep(pauseMs)
+    }
+  }
 }
