@@ -12,6 +12,8 @@ export function newRun(
   limits: Limits,
   { priority, ...lineage }: Lineage & { priority?: number },
 ): Tree {
+  // It would otherwise complete at once, as if its work were done.
+  if (!Array.isArray(version.spec.steps)) throw new TypeError('Its steps are not a list')
   const run: Run = {
     id: newId('run'),
     tenantId: signal.tenantId,

@@ -42,11 +42,10 @@ export async function fireTicks(runtime: Runtime, db: Db): Promise<boolean> {
       if (drafts.length >= TICKS_PER_ROUND) break
       const { definitionId, tenantId } = row
       try {
-        const { fire, dropped, next } = dueTicks(
-          versions.get(versionKey(row))?.spec ?? {},
-          row.nextTickAt ?? now,
-          now,
-        )
+        const spec = versions.get(versionKey(row))?.spec
+        if (spec?.cronExpression === undefined)
+          throw new TypeError('It has a tick due, and no cronExpression')
+        const { fire, dropped, next } = dueTicks(spec, row.nextTickAt ?? now, now)
         if (dropped) {
           const range = { from: new Date(dropped.from).toISOString(), to: new Date(dropped.to).toISOString() }
           logger.warn(
