@@ -14,6 +14,7 @@ export async function startProxy(target: string) {
   const upstream = { host: url.hostname, port: Number(url.port || (isPostgres ? 5432 : 6379)) }
   const links = new Set<Link>()
   let mode: 'open' | 'down' | 'silent' = 'open'
+  let silencer: RegExp | undefined
   let trap: { pattern: RegExp; sprung(): void } | undefined
 
   function cut(link: Link) {
@@ -29,14 +30,17 @@ export async function startProxy(target: string) {
     let caught: typeof trap
     let withheld = Buffer.alloc(0)
     const read = statementReader((statement) => {
+      if (silencer?.test(statement)) {
+        silencer = undefined
+        link.isSilent = true
+      }
       if (caught || !trap?.pattern.test(statement)) return
       caught = trap
       trap = undefined
     })
     client.on('data', (chunk) => {
-      if (link.isSilent) return
-      if (isPostgres) read(chunk)
-      server.write(chunk)
+      if (isPostgres && !link.isSilent) read(chunk)
+      if (!link.isSilent) server.write(chunk)
     })
     server.on('data', (chunk) => {
       if (link.isSilent) return
@@ -78,6 +82,10 @@ export async function startProxy(target: string) {
     silence() {
       mode = 'silent'
       for (const link of links) link.isSilent = true
+    },
+    /** Silences the one connection that next sends a matching PostgreSQL statement, before the server has it. */
+    silenceAt(pattern: RegExp) {
+      silencer = pattern
     },
     /** New connections work again. */
     restore() {
