@@ -9,7 +9,7 @@ import { type Cluster, Redis } from 'ioredis'
 import type { Pool } from 'pg'
 import { MillraceError } from '../base/errors.js'
 import { sqlState } from '../store/faults.js'
-import { settingsOf } from '../store/pools.js'
+import { settingsOf, trackSockets } from '../store/pools.js'
 import { isCluster, keyPrefixOf, type QueueAddress, type RedisOption } from './address.js'
 
 /** BullMQ's own tables. All installations in a database share them, each under its own queue names. */
@@ -84,12 +84,13 @@ function postgresSettings(pool: Pool, migrate: boolean, schema = POSTGRES_SCHEMA
 
 export function openBackend(address: QueueAddress, pool: Pool): Backend {
   if (address.redis === undefined) {
-    const options = { connection: postgresSettings(pool, false, address.schema) }
+    const { stream, cut } = trackSockets(pool.options)
+    const options = { connection: { ...postgresSettings(pool, false, address.schema), stream } }
     return {
       options,
       factory: createPostgresBackend as unknown as BackendFactory,
       gather: () => {},
-      close: () => {},
+      close: cut,
     }
   }
   const client = connect(address.redis)

@@ -1,3 +1,4 @@
+import { Socket } from 'node:net'
 import pg, { type Pool, type PoolClient, type PoolConfig } from 'pg'
 import { endsWithin } from '../base/timing.js'
 import { socketOf } from './connection.js'
@@ -43,6 +44,26 @@ export function poolFromUrl(connectionString: string): Pool {
 /** A pool's settings, with the password that `pg` hides from a spread. */
 export function settingsOf({ options }: Pool): PoolConfig {
   return { ...options, ...('password' in options && { password: options.password }) }
+}
+
+/**
+ * For connections that a library opens with these settings. It closes them politely, which a silent
+ * server never lets it finish, so `cut` ends what is left of them a moment later.
+ */
+export function trackSockets({ stream }: PoolConfig): { stream(...args: unknown[]): Socket; cut(): void } {
+  const sockets = new Set<Socket>()
+  return {
+    stream(...args) {
+      const socket: Socket = (stream && Reflect.apply(stream, undefined, args)) ?? new Socket()
+      sockets.add(socket)
+      return socket.once('close', () => sockets.delete(socket))
+    },
+    cut() {
+      setTimeout(() => {
+        for (const socket of sockets) socket.destroy()
+      }, CLOSE_WITHIN_MS).unref()
+    },
+  }
 }
 
 /** A pool of the engine's own, whose connections are made and set up as the caller's are. */
