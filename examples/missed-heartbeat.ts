@@ -1,11 +1,10 @@
 // Opens an incident for a service that stays silent after a missed heartbeat.
 //   npm run example examples/missed-heartbeat.ts
-import { createEngine } from 'millrace'
-import { scratchSpace } from './support/servers.js'
+import { createTestEngine } from 'millrace/testing'
 
-const { options, close } = await scratchSpace()
 const recovered = new Set<string | undefined>()
-const engine = createEngine(options)
+// An application would call createEngine, migrate and start. The test engine lets the example skip the wait.
+const { engine, clock, close } = await createTestEngine({ db: process.env.DATABASE_URL || undefined })
 
 engine.registerCondition('still-silent', (ctx) => !recovered.has(ctx.trigger.resourceId))
 engine.registerAction(
@@ -17,7 +16,6 @@ engine.registerAction(
   { replaySafe: false },
 )
 
-await engine.migrate()
 await engine.upsertWorkflow({
   tenantId: 'acme',
   key: 'missed-heartbeat',
@@ -26,7 +24,7 @@ await engine.upsertWorkflow({
   environmentFilter: 'production',
   config: { severity: 'high' },
   steps: [
-    { type: 'delay', name: 'grace', delayMs: '1s' }, // '5m' in real life
+    { type: 'delay', name: 'grace', delayMs: '5m' },
     { type: 'condition', name: 'still-silent' },
     { type: 'action', name: 'open-incident', retryPolicy: { maxAttempts: 5, backoffMs: '2s' } },
   ],
@@ -37,14 +35,13 @@ const signals = await engine.emitMany([
   { ...missed, resourceId: 'checkout' },
   { ...missed, resourceId: 'search' },
 ])
+await clock.advance('2m')
 recovered.add('search')
-await engine.start()
+await clock.advance('3m')
 
 for (const signal of signals)
-  for (const { id } of await engine.getRunsByTrigger(signal.id)) {
-    const { context } = await engine.waitForRun(id)
+  for (const { context } of await engine.getRunsByTrigger(signal.id)) {
     console.log(`${signal.resourceId}: ${context['open-incident'] ? 'escalated' : 'recovered in time'}`)
   }
 
-await engine.stop()
 await close()

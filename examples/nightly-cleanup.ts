@@ -1,7 +1,7 @@
 // Deletes expired logins on a schedule. However many workers are up, a tick makes one run.
 //   npm run example examples/nightly-cleanup.ts
-import { EventEmitter, once } from 'node:events'
-import { createEngine, nextOccurrences } from 'millrace'
+import { nextOccurrences } from 'millrace'
+import { createTestEngine } from 'millrace/testing'
 import { scratchSpace } from './support/servers.js'
 
 const { options, pool, close } = await scratchSpace()
@@ -9,8 +9,8 @@ const logins = `${options.schema}.logins`
 await pool.query(`create table ${logins} as select now() + days * interval '1 day' as expires_at
   from unnest(array[-30, -2, -1, 7]) days`)
 
-const events = new EventEmitter()
-const engine = createEngine({ ...options, onRunComplete: () => void events.emit('ended') })
+// An application would call createEngine, migrate and start. The test engine lets the example skip the wait.
+const { engine, clock, close: closeEngine } = await createTestEngine({ db: pool })
 
 engine.registerAction('delete-expired', async (ctx) => {
   const tick = ctx.trigger.payload?.scheduledFor
@@ -18,8 +18,7 @@ engine.registerAction('delete-expired', async (ctx) => {
   console.log(`Deleted ${rowCount} expired logins for the tick at ${tick}`)
 })
 
-await engine.migrate()
-const workflow = await engine.upsertWorkflow({
+await engine.upsertWorkflow({
   tenantId: 'acme',
   key: 'cleanup',
   name: 'Nightly clean-up',
@@ -32,11 +31,7 @@ const workflow = await engine.upsertWorkflow({
 for (const time of nextOccurrences('30 3 * * *', { timezone: 'Europe/Berlin', count: 3 }))
   console.log(`Due at ${time.toLocaleString('sv', { timeZone: 'Europe/Berlin' })} in Berlin`)
 
-// To spare you the wait until night, the schedule changes to every second.
-const firstRun = once(events, 'ended')
-await engine.start()
-await engine.updateWorkflow(workflow.id, { cronExpression: '* * * * * *' })
-await firstRun
+await clock.advance('3d')
 
-await engine.stop()
+await closeEngine()
 await close()

@@ -1,12 +1,14 @@
 // Reminds a customer before their trial ends, and downgrades them unless they have paid.
 //   npm run example examples/trial-expiry.ts
-import { ALL_TENANTS, createEngine } from 'millrace'
+import { ALL_TENANTS } from 'millrace'
+import { createTestEngine } from 'millrace/testing'
 import { scratchSpace } from './support/servers.js'
 
 const { options, pool, close } = await scratchSpace()
 const accounts = `${options.schema}.accounts`
 await pool.query(`create table ${accounts} (id text primary key, plan text not null)`)
-const engine = createEngine({ ...options, db: pool })
+// An application would call createEngine, migrate and start. The test engine lets the example skip the wait.
+const { engine, clock, close: closeEngine } = await createTestEngine({ db: pool })
 
 engine.registerCondition('on-trial', async (ctx) => {
   const { rows } = await pool.query(`select plan from ${accounts} where id = $1`, [ctx.tenantId])
@@ -24,17 +26,16 @@ engine.registerAction(
   { transactional: true, replaySafe: false },
 )
 
-await engine.migrate()
 await engine.upsertWorkflow({
   tenantId: ALL_TENANTS,
   key: 'trial',
   name: 'Expire a trial',
   triggerType: 'trial.started',
   steps: [
-    { type: 'delay', name: 'most-of-the-trial', delayMs: 600 }, // '11d' in real life
+    { type: 'delay', name: 'most-of-the-trial', delayMs: '11d' },
     { type: 'condition', name: 'on-trial' },
     { type: 'action', name: 'remind' },
-    { type: 'delay', name: 'last-days', delayMs: 300 }, // '3d'
+    { type: 'delay', name: 'last-days', delayMs: '3d' },
     { type: 'action', name: 'downgrade' },
   ],
 })
@@ -57,12 +58,12 @@ async function signUp(tenantId: string): Promise<void> {
 
 await signUp('acme')
 await signUp('globex')
+await clock.advance('5d')
 await pool.query(`update ${accounts} set plan = 'pro' where id = 'globex'`)
-await engine.start()
+await clock.advance('9d')
 
-for (const run of (await engine.listRuns({})).items) await engine.waitForRun(run.id)
 for (const { id, plan } of (await pool.query(`select * from ${accounts} order by id`)).rows)
   console.log(`${id} is on the ${plan} plan`)
 
-await engine.stop()
+await closeEngine()
 await close()
