@@ -1,0 +1,157 @@
+import { once } from 'node:events'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { type Figures, forkTrial, type Scenario, type Site } from '../bench.js'
+import {
+  actions,
+  Counter,
+  define,
+  fill,
+  produce,
+  type Rig,
+  rig,
+  STEPS_PER_RUN,
+  signal,
+  timed,
+  until,
+} from '../rig.js'
+
+interface Size {
+  count: number
+}
+
+const PRODUCERS = 64
+const QUIET_MS = 5000
+
+/** Runs a trial in another process, so that its memory is its own. */
+async function apart(site: Site, name: string, size: Size): Promise<Figures> {
+  const child = forkTrial(site, name, size)
+  const died = once(child, 'exit').then(() => Promise.reject(new Error(`The trial ${name} gave no figures`)))
+  return (await Promise.race([once(child, 'message'), died]))[0].figures
+}
+
+/** Only the first runs are really run. The rest are copies of their rows, which is many times quicker. */
+async function fillWithEnded({ engine, pool, completed }: Rig, count: number): Promise<void> {
+  const real = Math.min(count, 1000)
+  await fill(engine, real, () => signal('standard', 'old'))
+  await until(async () => (await completed()) === real, 50)
+  const copies = Math.ceil(count / real) - 1
+  const copied = {
+    triggers: ['id'],
+    workflow_runs: ['id', 'trigger_id'],
+    workflow_step_runs: ['run_id'],
+    run_history: ['run_id'],
+  }
+  for (const [name, ids] of Object.entries(copied)) {
+    const table = `millrace_${name}`
+    const columns = (await pool.query(`select * from ${table} limit 0`)).fields
+      .map((field) => field.name)
+      .filter((column) => name !== 'triggers' || column !== 'seq')
+    // Each copy is an hour older and has ids of its own, so the rows lie as they would after a day's work.
+    const values = columns.map((column) =>
+      ids.includes(column)
+        ? `overlay(${column} placing lpad((${copies} - n)::text, 4, '0') from 5)`
+        : column === 'created_at'
+          ? "created_at - n * interval '1 hour'"
+          : column,
+    )
+    await pool.query(
+      `insert into ${table} (${columns}) select ${values} from generate_series(${copies}, 1, -1) n, ${table} order by n desc`,
+    )
+  }
+  await pool.query('vacuum analyze')
+}
+
+export async function replaying(site: Site, { count }: Size): Promise<Figures> {
+  const { engine } = await rig(site)
+  let runs = 0
+  const ms = await timed(
+    async () => ({ runs } = await engine.replayMany({ tenantId: 'old', type: 'standard' })),
+  )
+  if (runs !== count) throw new Error(`${runs} runs were made for ${count} signals`)
+  return { perSecond: (count / ms) * 1000 }
+}
+
+export async function pruning(site: Site, { count }: Size): Promise<Figures> {
+  const { engine } = await rig(site)
+  const from = Date.now()
+  const { runs, signals } = await engine.prune({ olderThanMs: 0, tenantId: 'old' })
+  if (runs < count || signals !== runs)
+    throw new Error(`${runs} runs and ${signals} signals were pruned, of ${count}`)
+  const to = Date.now()
+  return { perSecond: (runs / (to - from)) * 1000, from, to }
+}
+
+export async function replay(site: Site, size: Size): Promise<Figures> {
+  const { engine } = await rig(site)
+  await fill(engine, size.count, (n) => signal('standard', 'old', { payload: { n } }))
+  await define(engine, 'standard', actions())
+  return apart(site, 'replaying', size)
+}
+
+/** With `live`, the standard workload runs all the while, and is measured before, during and after the prune. */
+export async function prune(site: Site, { count, live }: Size & { live: boolean }): Promise<Figures> {
+  const own = await rig(site)
+  const { engine } = own
+  const steps = new Counter()
+  engine.registerAction('work', steps.add)
+  await define(engine, 'standard', actions())
+  await engine.start()
+  await fillWithEnded(own, count)
+  if (!live) return apart(site, 'pruning', { count })
+
+  // The producers stay a bounded way ahead of the worker.
+  let sent = steps.count
+  void produce(Number.POSITIVE_INFINITY, PRODUCERS, async () => {
+    await until(() => sent - steps.count < 500 * STEPS_PER_RUN, 20)
+    sent += STEPS_PER_RUN
+    await engine.emit(signal('standard'))
+  })
+  const samples: [at: number, steps: number][] = []
+  setInterval(() => samples.push([Date.now(), steps.count]), 20)
+  const rate = (from: number, to: number): number => {
+    const [first, last] = [samples.findLast(([at]) => at <= from), samples.findLast(([at]) => at <= to)]
+    return first && last ? ((last[1] - first[1]) / (last[0] - first[0])) * 1000 : Number.NaN
+  }
+  const quietRate = async (): Promise<number> => {
+    const from = Date.now()
+    await sleep(QUIET_MS)
+    return rate(from, Date.now())
+  }
+  await sleep(QUIET_MS)
+  const before = await quietRate()
+  const { from = 0, to = 0, ...figures } = await apart(site, 'pruning', { count })
+  const without = (before + (await quietRate())) / 2
+  return { ...figures, without, during: rate(from, to), share: rate(from, to) / without }
+}
+
+export default {
+  about:
+    'replayMany of 100,000 signals, and prune of 100,000 runs of five steps, alone and beside live traffic',
+  async run(bench) {
+    const count = bench.size(100_000)
+    const results = await bench.compare(
+      {
+        replayMany: ['replay', { count }],
+        prune: ['prune', { count, live: false }],
+        'prune beside traffic': ['prune', { count, live: true }],
+      },
+      {
+        perSecond: 'runs/s',
+        peakMb: 'peak MB',
+        without: 'live steps/s without',
+        during: 'live steps/s during',
+      },
+      1,
+    )
+    const beside = results['prune beside traffic']
+    bench.target('peak memory, replayMany', results.replayMany.max('peakMb'), '<=', 200, ' MB')
+    bench.target(
+      'peak memory, prune',
+      Math.max(results.prune.max('peakMb'), beside.max('peakMb')),
+      '<=',
+      200,
+      ' MB',
+    )
+    bench.target('live throughput during the prune', beside.median('share'), '>=', 0.5, '×')
+  },
+} satisfies Scenario
