@@ -104,6 +104,52 @@ describe('the examples', { timeout: 60_000 }, () => {
     ])
   })
 
+  test('an order that cannot ship is undone, and its retry makes a new charge', async () => {
+    expect(await run('order-rollback.ts')).toEqual([
+      'Reserved lamp',
+      'Charged 4900 cents as ch_1',
+      'Refunded ch_1',
+      'Released lamp',
+      'Unlocked the basket',
+      'The order failed: the carrier is down',
+      'Reserved lamp',
+      'Charged 4900 cents as ch_2',
+      'Shipped lamp',
+      'Unlocked the basket',
+      'The order completed',
+    ])
+  })
+
+  test('an emailed link approves once, and not after the timeout', async () => {
+    expect(await run('emailed-approval.ts')).toEqual([
+      'Paid for the train ticket',
+      'Two clicks: Thank you. This link has expired',
+      'Escalated the grand piano',
+      'A late click: This link has expired',
+    ])
+  })
+
+  test('an import saves every batch but the bad one', async () => {
+    expect(await run('fan-out-import.ts')).toEqual([
+      'Batch 7 failed: "nobody" is not an address',
+      'Imported 900 contacts',
+    ])
+  })
+
+  test('a pipeline publishes once its outside job is done', async () => {
+    expect(await run('polling-pipeline.ts')).toEqual(['Published job-intro with intro.jpg after 3 polls'])
+  })
+
+  test('a draft goes round until it is approved', async () => {
+    expect(await run('review-loop.ts')).toEqual([
+      'Wrote revision 1: first draft',
+      'Wrote revision 2: shorter',
+      'Wrote revision 3: fewer puns',
+      'Published revision 3',
+      "Ended in { state: 'published' }",
+    ])
+  })
+
   test('workers serve a web process, and all exit cleanly', async () => {
     const lines = await run('web-and-workers/main.ts')
     expect(lines.filter((line) => /^Export completed: .*\.csv/.test(line))).toHaveLength(3)
