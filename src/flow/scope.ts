@@ -4,6 +4,7 @@ import { defineLazy } from '../base/lazy.js'
 import type { Variables } from '../definition/expression.js'
 import type { Flow } from './needs.js'
 import {
+  isBelow,
   isInEarlierPass,
   LANE,
   lanePath,
@@ -44,6 +45,17 @@ export function contextOf(tree: Tree, scopes: string[] = [RUN_SCOPE]): Map<strin
     }
   }
   return context
+}
+
+/** Takes results that a later pass has overwritten out of a scope that has been read, so that no step reads them again. */
+export function hideOverwritten(tree: Tree, repeater: Step): void {
+  const scope = scopeOf(repeater.path)
+  const context = contextOf(tree, [scope])
+  for (const step of tree.shown(scope)) {
+    if (!isBelow(step.path, repeater.path) || context.get(step.name) === step.result) continue
+    step.inContext = false
+    tree.touch(step)
+  }
 }
 
 /** The result that was recorded last among these steps. */

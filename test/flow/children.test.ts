@@ -1,7 +1,6 @@
 import { describe, expect, test } from 'vitest'
 import {
   begin,
-  delay,
   eachBackend,
   ended,
   finish,
@@ -223,7 +222,7 @@ describe('retrying a parent', () => {
     await engine.cancelRun(id)
     release('last')
     await cleanedUp(runId)
-    await finish(engine, [delay('longer than a revival takes', 400)])
+    await caughtUp()
     expect((await engine.getRun(runId)).status).toBe('canceled')
   })
 

@@ -159,6 +159,17 @@ describe('a loop', () => {
     for (const n of [1, 2]) expect(passes[n].createdAt - passes[n - 1].completedAt).toBeGreaterThanOrEqual(80)
   })
 
+  test('counts only the latest results against contextBytes, and keeps the earlier ones on their steps', async () => {
+    const { engine } = await rig({}, { limits: { contextBytes: 1000 } })
+    const padding = 'x'.repeat(400)
+    const run = await finish(engine, [
+      times('l', 5, [echo('early', 1, { when: 'index == 0' }), echo('a', `{{ index }}${padding}`)]),
+    ])
+    expect(run.context).toEqual({ early: 1, a: `4${padding}`, l: { iterations: 5 } })
+    const passes = (await engine.getRunSteps(run.id)).filter(({ name }) => name === 'a')
+    expect(passes.map(({ result }) => result[0])).toEqual(['0', '1', '2', '3', '4'])
+  })
+
   test('inside foreach has its own index, and keeps the item', async () => {
     const { engine, seen } = await rig()
     const body = parallel('p', [echo('a', '{{ item }}{{ index }}')], [check('c', 'true')])

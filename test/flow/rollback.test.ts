@@ -109,7 +109,7 @@ describe('rollback', () => {
       'p',
       [held('succeeds', undo)],
       [abortable('fails', undo)],
-      [held('hangs', { ...undo, timeoutMs: 1500 })],
+      [held('hangs', { ...undo, timeoutMs: 2500 })],
     )
     const id = await begin(engine, [undoable('a'), racers, echo('never')], {}, LAST)
     for (const name of ['succeeds', 'fails', 'hangs']) await called(name)

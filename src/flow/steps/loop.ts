@@ -4,7 +4,7 @@ import { evaluateCondition } from '../../definition/expression.js'
 import type { Move, Scene, StepKind } from '../kind.js'
 import type { Flow } from '../needs.js'
 import { LANE } from '../paths.js'
-import { variables } from '../scope.js'
+import { hideOverwritten, variables } from '../scope.js'
 
 const DEFAULT_ITERATIONS = 100
 
@@ -28,6 +28,7 @@ function* advance(scene: Scene<'loop'>): Flow<Move> {
     condition === undefined
       ? closed > 0 && (yield* holds(scene, until ?? 'true', closed - 1))
       : !(yield* holds(scene, condition, closed))
+  hideOverwritten(tree, step)
   if (done) return { to: 'complete', result: Json.of({ iterations: closed }) }
   if (closed >= maxIterations) {
     throw new StepFailure(

@@ -4,7 +4,7 @@ import { evaluateCondition } from '../../definition/expression.js'
 import type { Move, StepKind } from '../kind.js'
 import type { Flow } from '../needs.js'
 import { LANE } from '../paths.js'
-import { variables } from '../scope.js'
+import { hideOverwritten, variables } from '../scope.js'
 
 const DEFAULT_TRANSITIONS = 100
 
@@ -25,6 +25,7 @@ export const machine: StepKind<'machine'> = {
     if (lane.number + 1 < route.length) return openPass(lane.number + 1)
     const state = route[lane.number] ?? definition.initial
     const seen = yield* variables(tree, step, definition.config)
+    hideOverwritten(tree, step)
     const next = definition.states[state]?.next?.find(
       ({ when }) => when === undefined || evaluateCondition(when, seen),
     )
