@@ -199,7 +199,8 @@ function borrow(pool: Pool, waitMs: number, adopt: (client: PoolClient) => Conne
         ),
       )
     }
-    const timer = Number.isFinite(waitMs) ? setTimeout(giveUp, waitMs) : undefined
+    // A pool that is ended never answers those who wait for it, and they must not keep the process alive.
+    const timer = Number.isFinite(waitMs) ? setTimeout(giveUp, waitMs).unref() : undefined
     pool.connect((error, client) => {
       clearTimeout(timer)
       if (!client) reject(unavailable(error))
