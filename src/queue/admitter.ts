@@ -13,6 +13,9 @@ const LANES_AT_ONCE = 100
 const RECHECK_MS = 400
 /** How long an admission that found one tenant alone is relied on. It bounds how long a newcomer goes unnoticed. */
 const SOLE_FOR_MS = 50
+/** The clock of turns wraps while it is still precise enough to step just past the turn that was taken. */
+const TURN_WRAP = 1e6
+const JUST_PAST = 1e-9
 
 export interface Demand {
   /** How many steps the worker could use now, counting those that it likes to have waiting. */
@@ -63,6 +66,7 @@ export class Admitter {
   readonly #alarms = new Set<string>()
   #sole: Admission['sole'] = null
   #soleUntil = 0
+  #turn = Math.random()
 
   constructor(options: AdmitterOptions) {
     this.#options = options
@@ -151,7 +155,9 @@ export class Admitter {
       queues,
       workerId,
       finishedFences: demand.finishedFences(),
+      turn: this.#turn,
     })
+    this.#turn = (this.#turn + admission.turned + JUST_PAST) % TURN_WRAP
     this.#sole = admission.sole
     this.#soleUntil = performance.now() + SOLE_FOR_MS
     const reports = new Map(admission.lanes.map((report) => [report.lane, report]))

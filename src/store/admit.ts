@@ -22,6 +22,8 @@ export interface AdmitRequest {
   workerId: string
   /** Claims whose handlers have returned. Their slots are free, though their commits are still to come. */
   finishedFences: number[]
+  /** A clock on which each tenant has a turn every `1 / weight`. Ties go to the next turn. */
+  turn: number
 }
 
 export interface LaneReport {
@@ -37,6 +39,8 @@ export interface LaneReport {
 export interface Admission {
   admitted: Notice[]
   lanes: LaneReport[]
+  /** How far that clock has moved on. */
+  turned: number
   /** Set when all that waits is one tenant's, with the highest priority among it. */
   sole: { tenantId: string; priority: number } | null
 }
@@ -47,18 +51,21 @@ const SPARE_TENANTS = 8
 /**
  * Chooses the tasks that get a job next. It hops through the index from tenant to tenant, reads the
  * first few tasks of each, and gives each slot to the tenant that has the fewest for its weight. Ties
- * are drawn by weight. The cost depends on the slots, and not on the backlog or the number of tenants.
+ * go by turns or, among more tenants than one look covers, by lot; either in proportion to weight. The cost depends on the slots, and not on the backlog or the number of tenants.
+ *
+ * A single slot is held by nobody when its next step starts, so there every choice is a tie.
  *
  * The commit need not reach the disk: if it is lost, the tasks are simply in the backlog again.
  */
 export async function admit(
   db: Db,
-  { lanes, limit, queues, workerId, finishedFences }: AdmitRequest,
+  { lanes, limit, queues, workerId, finishedFences, turn }: AdmitRequest,
 ): Promise<Admission> {
-  const { tasks } = db.t
+  const { tasks, workers } = db.t
   const waiting = sql`from ${tasks} where admitted_at is null and lane = w.lane`
   const [admission] = await db.hot<Admission>(sql`
-    with recursive asked as (select ${limit}::int4 as slots, set_config('synchronous_commit', 'off', true)),
+    with recursive asked as (select ${limit}::int4 as slots, ${turn}::float8 as turn,
+      (select sum(concurrency) = 1 from ${workers} where id > '' and lease_until > ${db.now}) as is_one_slot, set_config('synchronous_commit', 'off', true)),
     flying as (
       select coalesce(jsonb_object_agg(tenant_id, jsonb_build_array(here, anywhere)), '{}') as counts, count(*) as tenants from (
         select tenant_id, count(*) as anywhere,
@@ -86,29 +93,32 @@ export async function admit(
         and w.n < (select slots from asked) + least((select tenants from flying), 200) + ${sql.raw(String(SPARE_TENANTS))}
     ),
     tenants as materialized (
-      select lane, room, tenant, coalesce(${tenantSetting(db, 'weight', sql`tenant`)}, 1) as weight,
+      select lane, room, cursor, tenant, coalesce(${tenantSetting(db, 'weight', sql`tenant`)}, 1) as weight,
         coalesce((counts -> tenant ->> 0)::int4, 0) as held,
         case when ${isPaused(db, 'tenant', sql`tenant`)} then 0 else
           ${tenantSetting(db, 'concurrency', sql`tenant`)} - coalesce((counts -> tenant ->> 1)::int4, 0) end as allowed
       from walk, flying where n > 0 and tenant is not null
     ),
     shares as materialized (
-      select *, least(room, slots, allowed, 1 + ceil(2 * slots * weight / sum(weight) over ()))::int4 as share
-      from tenants, asked where allowed is null or allowed > 0
+      select *, least(room, slots, allowed, 1 + ceil(2 * slots * weight / sum(weight) over ()))::int4 as share,
+        case when cursor <> '' then -ln(1 - random()) else ceil(turn * weight + phase) - (turn * weight + phase) end as wait
+      from tenants, asked, lateral (select hashtext(tenant) / 4294967296::float8 as phase) p where allowed is null or allowed > 0
     ),
     candidates as materialized (
-      select w.lane, w.room, w.share, w.allowed, w.weight, w.held, w.tenant, k.id, k.priority, -ln(1 - random()) / w.weight as draw,
+      select w.lane, w.room, w.share, w.allowed, w.weight, w.held, w.tenant, k.id, k.priority, w.wait, w.is_one_slot,
         row_number() over (partition by w.tenant order by k.priority desc, k.run_created_at, k.run_id, k.seq) as place,
         count(*) over (partition by w.lane, w.tenant) as found
       from shares w, lateral (select id, priority, run_created_at, run_id, seq ${waiting} and tenant_id = w.tenant
         order by priority desc, run_created_at, run_id, seq limit w.share) k
     ),
     chosen as (
-      select array(select id from (
-        select id, room, (held + place - 1) / weight as load, draw,
-          row_number() over (partition by lane order by (held + place - 1) / weight, draw) as in_lane
-        from candidates where allowed is null or place <= allowed) c
-      where in_lane <= room order by load, draw limit (select slots from asked)) as ids
+      select array_agg(id order by load, draw) as ids, max(draw) as turned from (
+        select * from (
+          select id, room, load, draw, row_number() over (partition by lane order by load, draw) as in_lane
+          from candidates, lateral (select case when is_one_slot then 0 else (held + place - 1) / weight end as load,
+            (wait + place - 1) / weight as draw) r
+          where allowed is null or place <= allowed) c
+        where in_lane <= room order by load, draw limit (select slots from asked)) c
     ),
     admitted as (
       update ${tasks} set admitted_at = ${db.now} where id = any(array(
@@ -116,6 +126,7 @@ export async function admit(
       returning id, handler
     )
     select to_json(array(select json_build_object('id', id, 'handler', handler) from admitted, chosen order by array_position(ids, id))) as admitted,
+      coalesce((select turned from chosen), 0) as turned,
       to_json(array(select json_build_object('lane', w.lane, 'cursor', case when w.paused then '' else coalesce(w.tenant, '') end,
         'more', exists (select from candidates c where c.lane = w.lane
           and (c.found = c.share and c.share is distinct from c.allowed or (c.id in (select id from admitted)) is false)),
