@@ -1,5 +1,6 @@
 /** One key of one limit on an action. */
 export interface Gate {
+  /** Its kind, a colon, and a digest of the steps that share it. */
   key: string
   kind: 'concurrency' | 'rateLimit' | 'breaker'
   /** Handlers at once, starts in a window, or failures in a row. */
@@ -29,6 +30,18 @@ export function roomAt({ kind, limit }: Gate, state: GateState, now: number): nu
     case 'breaker':
       return state.failures < limit ? Number.POSITIVE_INFINITY : 1 - state.running
   }
+}
+
+export function coverSameSteps(a: Gate, b: Gate): boolean {
+  return a.key.slice(a.kind.length) === b.key.slice(b.kind.length)
+}
+
+/**
+ * Of a step's gates, narrowest first, those that it waits for when `closed` stops it. A line that
+ * minded one gate only would empty itself into the next each time that its own had room.
+ */
+export function lineAt(gates: Gate[], closed: Gate): Gate[] {
+  return gates.filter((gate, n) => n >= gates.indexOf(closed) || coverSameSteps(gate, closed))
 }
 
 /** When time alone makes more room, if it ever does. */

@@ -25,6 +25,7 @@ export interface Report {
   logs?: LogEntry[]
   progress?: StepProgress
   outcome?: Outcome
+  gates?: string[]
 }
 
 export function backoffMs(policy: RetryPolicy<number>, failedAttempt: number, chance: number): number {
@@ -34,7 +35,10 @@ export function backoffMs(policy: RetryPolicy<number>, failedAttempt: number, ch
 }
 
 /** Returns false, and changes nothing, when the worker no longer holds the step. */
-export function* report(tree: Tree, { path, holder, logs = [], progress, outcome }: Report): Flow<boolean> {
+export function* report(
+  tree: Tree,
+  { path, holder, logs = [], progress, outcome, gates }: Report,
+): Flow<boolean> {
   const step = yield* tree.find(path)
   const current = step?.task?.holder
   if (!step || current?.workerId !== holder.workerId || current.fence !== holder.fence) return false
@@ -49,6 +53,7 @@ export function* report(tree: Tree, { path, holder, logs = [], progress, outcome
   if (!outcome) return true
   const { abort } = step.memory
   const succeeded = outcome.kind === 'succeeded' || outcome.kind === 'answered'
+  if (gates?.length) step.memory.gates = succeeded ? undefined : gates
   dequeue(tree, step)
   if (abort === 'stopped') yield* endAborted(tree, step, outcome)
   else if ((abort === 'revived' && !succeeded) || (outcome.kind === 'lost' && !started)) enqueue(tree, step)

@@ -134,6 +134,8 @@ export interface StepMemory {
   /** Its ending was set aside by a retry, so there is nothing to compensate. */
   void?: boolean
   crashes?: number
+  /** Keys of its action's limits, kept for its later attempts. */
+  gates?: string[]
   /** `revived` means that a retry wants its aborted handler's outcome after all. */
   abort?: 'stopped' | 'revived'
   progress?: StepProgress

@@ -1,21 +1,26 @@
 import { Chore } from '../base/timing.js'
-import { opensAt, roomAt } from '../flow/gates.js'
 import type { Run } from '../flow/state.js'
 import { type Admission, admit, type LaneRequest } from '../store/admit.js'
 import type { Db } from '../store/db.js'
 import { type LaneState, lockDueLanes, readLanes, rescheduleLanes } from '../store/lanes.js'
 import { queueLane } from '../store/task-ids.js'
 import type { JobQueue } from './job-queue.js'
+import { closedUntil, roomIn } from './lane-room.js'
 
 const MOST_AT_ONCE = 500
 const LANES_AT_ONCE = 100
 /** How often a held lane is looked at when no time is known at which it opens. It finds the room that a dead worker left. */
 const RECHECK_MS = 400
+/** Even a lane that is closed for longer is looked at this often, in case a release has changed its limit. */
+const LONGEST_SLEEP_MS = 10_000
+/** A full worker is this late to a review, so that one with room gets there first. */
+const GIVE_WAY_MS = 300
 /** How long an admission that found one tenant alone is relied on. It bounds how long a newcomer goes unnoticed. */
 const SOLE_FOR_MS = 50
 /** The clock of turns wraps while it is still precise enough to step just past the turn that was taken. */
 const TURN_WRAP = 1e6
 const JUST_PAST = 1e-9
+const SPARE_TENANTS = { fewest: 8, most: 2048 }
 
 export interface Demand {
   /** How many steps the worker could use now, counting those that it likes to have waiting. */
@@ -31,6 +36,8 @@ export interface AdmitterOptions {
   workerId: string
   queues: string[] | undefined
   demand: Demand
+  /** A lane's gates, with the limits that this worker has registered. */
+  gatesOf(lane: LaneState): LaneState['gates']
   onError(error: unknown): void
 }
 
@@ -42,11 +49,6 @@ interface QueueLine {
   fresh: boolean
 }
 
-export function roomIn(lane: LaneState): number {
-  const room = lane.gate ? roomAt(lane.gate.shared, lane, lane.now) - lane.underWay : MOST_AT_ONCE
-  return lane.hasLine ? Math.min(room, MOST_AT_ONCE) : 0
-}
-
 /**
  * The one way from the backlog in PostgreSQL to the queue. A worker admits only what it has room for,
  * so the queue stays short, and each choice is made when a slot is free and by what is ready then.
@@ -55,23 +57,26 @@ export class Admitter {
   readonly #options: AdmitterOptions
   readonly #admitting: Chore
   /** Looks at the held lanes that are due. */
-  readonly reviewing: Chore
+  readonly #reviewing: Chore
   /** Queues that may have a backlog. */
   readonly #backlogs = new Map<string, QueueLine>()
   /** Queues whose backlog a pause or a tenant's cap held back when last seen. */
   readonly #blocked = new Set<string>()
   /** Held lanes that may have room, each with its cursor. */
   readonly #held = new Map<string, string>()
+  /** Those among them that a review armed. */
+  readonly #reviewed = new Set<string>()
   /** Held lanes that a timer will arm. */
   readonly #alarms = new Set<string>()
   #sole: Admission['sole'] = null
   #soleUntil = 0
   #turn = Math.random()
+  #spareTenants = SPARE_TENANTS.fewest
 
   constructor(options: AdmitterOptions) {
     this.#options = options
     this.#admitting = new Chore(() => this.#admit(), options.onError)
-    this.reviewing = new Chore(() => this.#review(), options.onError)
+    this.#reviewing = new Chore(() => this.#review(), options.onError)
   }
 
   serves(queue: string): boolean {
@@ -123,12 +128,16 @@ export class Admitter {
     this.poke()
   }
 
+  reviewIn(ms: number): void {
+    this.#reviewing.requestIn(ms + (this.#room() > 0 ? 0 : GIVE_WAY_MS))
+  }
+
   poke(): void {
     if (this.#backlogs.size + this.#held.size > 0 && this.#roomToAdmit() > 0) this.#admitting.request()
   }
 
   async stop(): Promise<void> {
-    await Promise.all([this.#admitting.stop(), this.reviewing.stop()])
+    await Promise.all([this.#admitting.stop(), this.#reviewing.stop()])
   }
 
   #room(): number {
@@ -156,7 +165,9 @@ export class Admitter {
       workerId,
       finishedFences: demand.finishedFences(),
       turn: this.#turn,
+      spareTenants: this.#spareTenants,
     })
+    this.#adjustLook(admission, limit)
     this.#turn = (this.#turn + admission.turned + JUST_PAST) % TURN_WRAP
     this.#sole = admission.sole
     this.#soleUntil = performance.now() + SOLE_FOR_MS
@@ -180,20 +191,35 @@ export class Admitter {
     this.poke()
   }
 
+  /** Looks further while paused tenants crowd out those with work, so that they cost one statement and not hundreds. */
+  #adjustLook({ lanes, admitted }: Admission, limit: number): void {
+    const { fewest, most } = SPARE_TENANTS
+    const cutShort = lanes.filter(({ cursor }) => cursor !== '')
+    if (cutShort.length === 0) return
+    const isCrowded = admitted.length < limit && cutShort.some(({ blocked, more }) => blocked && !more)
+    this.#spareTenants = isCrowded
+      ? Math.min(this.#spareTenants * 4, most)
+      : Math.max(Math.floor(this.#spareTenants / 2), fewest)
+  }
+
   /** Takes lanes off the armed list. Those that prove to have more to give are put back. */
   async #heldWithRoom(): Promise<LaneRequest[]> {
     const cursors = new Map([...this.#held].slice(0, LANES_AT_ONCE))
     if (cursors.size === 0) return []
     for (const lane of cursors.keys()) this.#held.delete(lane)
-    const states = await readLanes(this.#options.db, [...cursors.keys()])
+    const states = await this.#read(this.#options.db, [...cursors.keys()])
     return states.flatMap((state) => {
-      const room = roomIn(state)
-      const opening = opensAt(state, state.now)
-      if (room <= 0 && state.hasLine && opening !== null) this.#armIn(state.lane, opening - state.now)
+      const room = Math.min(roomIn(state, this.#reviewed.delete(state.lane)), MOST_AT_ONCE)
+      const opening = closedUntil(state)
+      if (state.hasLine && opening !== undefined) this.#armIn(state.lane, opening - state.now)
       return room > 0
         ? { lane: state.lane, queue: state.queue, cursor: cursors.get(state.lane) ?? '', room }
         : []
     })
+  }
+
+  async #read(db: Db, lanes: string[]): Promise<LaneState[]> {
+    return (await readLanes(db, lanes)).map((lane) => ({ ...lane, gates: this.#options.gatesOf(lane) }))
   }
 
   /** Openings that are further off are left to the review. */
@@ -211,16 +237,19 @@ export class Admitter {
     const states = await db.transaction(async (tx) => {
       const due = await lockDueLanes(tx, workerId, MOST_AT_ONCE)
       if (due.length === 0) return []
-      const read = await readLanes(tx, due)
+      const read = await this.#read(tx, due)
       const plans = read.map((state) => {
-        const opening = roomIn(state) > 0 ? null : opensAt(state, state.now)
-        const wakeAt = Math.max(state.now + RECHECK_MS, (opening ?? 0) - RECHECK_MS)
+        const closedMs = (closedUntil(state) ?? 0) - state.now
+        const wakeAt = state.now + Math.min(Math.max(closedMs - RECHECK_MS, RECHECK_MS), LONGEST_SLEEP_MS)
         return { lane: state.lane, wakeAt: state.hasLine ? wakeAt : undefined }
       })
       await rescheduleLanes(tx, plans)
       return read
     })
-    for (const { lane, hasLine } of states) if (hasLine) this.noteHeld(lane)
-    if (states.length === MOST_AT_ONCE) this.reviewing.request()
+    for (const { lane } of states.filter(({ hasLine }) => hasLine)) {
+      this.#reviewed.add(lane)
+      this.noteHeld(lane)
+    }
+    if (states.length === MOST_AT_ONCE) this.#reviewing.request()
   }
 }

@@ -21,7 +21,7 @@ export function pass(db: Db, requests: PassRequest[]): Promise<(number | undefin
   return db.transaction(async (tx) => {
     const tenantOf = ({ claim }: PassRequest): string => claim.tree.run.tenantId
     const lanes = requests.flatMap(({ claim, gates }) =>
-      gates.map(({ key }) => ({ key, lane: heldLane(claim, key) })),
+      gates.map((gate) => ({ key: gate.key, lane: heldLane(claim, gates, gate) })),
     )
     await lockGates(tx, [
       ...requests.map((request) => digest('tenant', tenantOf(request))),
@@ -37,7 +37,7 @@ export function pass(db: Db, requests: PassRequest[]): Promise<(number | undefin
     )
     const read =
       lanes.length > 0
-        ? await readGates(tx, [...new Map(lanes.map((lane) => [lane.lane, lane])).values()])
+        ? await readGates(tx, [...new Map(lanes.map((lane) => [lane.lane + lane.key, lane])).values()])
         : []
     const states = new Map<string, GateState>(read.map((state) => [state.key, state]))
     const lines = new Set(read.filter(({ hasLine }) => hasLine).map(({ lane }) => lane))
@@ -58,7 +58,7 @@ export function pass(db: Db, requests: PassRequest[]): Promise<(number | undefin
       const isNew = claim.heldBy === undefined
       const closed =
         gates.find((gate) => roomAt(gate, stateOf(gate), now) <= 0) ??
-        gates.find((gate) => isNew && lines.has(heldLane(claim, gate.key)))
+        gates.find((gate) => isNew && lines.has(heldLane(claim, gates, gate)))
       if (closed) return { claim, gates, verdict: closed }
       tenantStarts.set(tenantOf(request), started + 1)
       for (const state of gates.map(stateOf)) {

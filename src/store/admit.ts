@@ -24,6 +24,8 @@ export interface AdmitRequest {
   finishedFences: number[]
   /** A clock on which each tenant has a turn every `1 / weight`. Ties go to the next turn. */
   turn: number
+  /** Tenants to consider in a lane beyond one for each slot and each tenant that holds one. */
+  spareTenants: number
 }
 
 export interface LaneReport {
@@ -45,9 +47,6 @@ export interface Admission {
   sole: { tenantId: string; priority: number } | null
 }
 
-/** Tenants considered in a lane beyond one for each slot and each tenant that holds one. */
-const SPARE_TENANTS = 8
-
 /**
  * Chooses the tasks that get a job next. It hops through the index from tenant to tenant, reads the
  * first few tasks of each, and gives each slot to the tenant that has the fewest for its weight. Ties
@@ -59,7 +58,7 @@ const SPARE_TENANTS = 8
  */
 export async function admit(
   db: Db,
-  { lanes, limit, queues, workerId, finishedFences, turn }: AdmitRequest,
+  { lanes, limit, queues, workerId, finishedFences, turn, spareTenants }: AdmitRequest,
 ): Promise<Admission> {
   const { tasks, workers } = db.t
   const waiting = sql`from ${tasks} where admitted_at is null and lane = w.lane`
@@ -90,7 +89,7 @@ export async function admit(
             (select tenant_id ${waiting} and tenant_id <= w.cursor order by tenant_id limit 1)) end,
         w.n + 1, w.paused
       from walk w where w.tenant is not null and not w.paused
-        and w.n < (select slots from asked) + least((select tenants from flying), 200) + ${sql.raw(String(SPARE_TENANTS))}
+        and w.n < (select slots from asked) + least((select tenants from flying), 200) + ${spareTenants}::int4
     ),
     tenants as materialized (
       select lane, room, cursor, tenant, coalesce(${tenantSetting(db, 'weight', sql`tenant`)}, 1) as weight,

@@ -1,15 +1,15 @@
 import { type SQL, sql } from 'drizzle-orm'
 import { digest } from '../base/ids.js'
-import type { Gate, GateState } from '../flow/gates.js'
+import { type Gate, type GateState, lineAt } from '../flow/gates.js'
 import { type Db, milliseconds } from './db.js'
 import { list, rowset } from './rowset.js'
 import { isPaused, tenantSetting } from './rule-terms.js'
 import { queueLane } from './task-ids.js'
 import type { Claim } from './tasks.js'
 
-/** The lane of the tasks that one gate holds, or without a gate of those that wait for a worker with their handler. */
-export function heldLane({ queue, handler }: { queue: string; handler: string }, gateKey?: string): string {
-  return `h:${digest(queue, handler, gateKey)}`
+/** The lane of the tasks that `closed` holds, or without it of those that wait for a worker with their handler. */
+export function heldLane({ queue, handler }: Claim, gates: Gate[], closed?: Gate): string {
+  return `h:${digest(queue, handler, ...(closed ? lineAt(gates, closed).map(({ key }) => key) : []))}`
 }
 
 /** A table `running`, with one row: the counts of started claims by gate and by tenant. */
@@ -77,9 +77,9 @@ export interface Ruling {
   verdict: 'start' | 'requeue' | 'handler' | Gate
 }
 
-function laneOf({ claim, verdict }: Ruling): string {
+function laneOf({ claim, gates, verdict }: Ruling): string {
   if (verdict === 'start' || verdict === 'requeue') return queueLane(claim.queue)
-  return heldLane(claim, verdict === 'handler' ? undefined : verdict.key)
+  return heldLane(claim, gates, verdict === 'handler' ? undefined : verdict)
 }
 
 /** Carries out rulings on claims that `readStandings` has locked. Returns the time at which the started ones did. */
@@ -96,7 +96,10 @@ export async function applyRulings(db: Db, rulings: Ruling[]): Promise<number> {
         lane: ['text', laneOf],
         queue: ['text', ({ claim }) => claim.queue],
         handler: ['text', ({ claim }) => claim.handler],
-        gate: ['jsonb', ({ verdict }) => (typeof verdict === 'object' ? verdict : null)],
+        gate: [
+          'jsonb',
+          ({ gates, verdict }) => (typeof verdict === 'object' ? lineAt(gates, verdict) : null),
+        ],
       })} order by lane on conflict (lane) do update set gate = excluded.gate
     ), counted as (
       insert into ${starts} (key, expires_at) select key, now + ${milliseconds(sql`ms`)}

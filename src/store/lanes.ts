@@ -1,5 +1,4 @@
 import { type SQL, sql } from 'drizzle-orm'
-import type { Json } from '../base/json.js'
 import type { Gate, GateState } from '../flow/gates.js'
 import { type Db, milliseconds } from './db.js'
 import { gateState, hasLine, runningCounts } from './gates.js'
@@ -7,10 +6,11 @@ import { list, rowset } from './rowset.js'
 
 // The lanes in which tasks are held.
 
-export interface LaneState extends GateState {
+export interface LaneState {
   lane: string
   queue: string
-  gate: Json<Gate> | null
+  handler: string
+  gates: (Gate & GateState)[]
   hasLine: boolean
   /** Tasks that have left it for a worker, and not started yet. */
   underWay: number
@@ -28,9 +28,12 @@ export function lanesServedBy({ t }: Db, workerId: string): SQL {
 export function readLanes(db: Db, lanes: string[]): Promise<LaneState[]> {
   return db.hot(sql`with ${runningCounts(db)},
     under_way as materialized (select lane from ${db.t.tasks} where admitted_at is not null and started_at is null)
-    select l.lane, l.queue, l.gate, state.*, ${db.now} as now, ${hasLine(db, sql`l.lane`)} as "hasLine",
-      (select count(*) from under_way u where u.lane = l.lane) as "underWay"
-    from ${db.t.lanes} l, ${gateState(db, sql`(l.gate ->> 'key')`)} where l.lane = any(${list('text', lanes)})`)
+    select l.lane, l.queue, l.handler, ${db.now} as now, ${hasLine(db, sql`l.lane`)} as "hasLine",
+      (select count(*) from under_way u where u.lane = l.lane) as "underWay",
+      to_json(array(select e.gate || jsonb_build_object('running', running, 'starts', starts, 'failures', failures,
+          'firstExpiry', extract(epoch from "firstExpiry") * 1000, 'closedUntil', extract(epoch from "closedUntil") * 1000)
+        from jsonb_array_elements(l.gate) with ordinality e(gate, n), ${gateState(db, sql`(e.gate ->> 'key')`)} order by n)) as gates
+    from ${db.t.lanes} l where l.lane = any(${list('text', lanes)})`)
 }
 
 /** While a lane is locked nothing joins it, so one that is then seen to be empty can be removed. */

@@ -1,5 +1,4 @@
-import { opensAt } from '../flow/gates.js'
-import { roomIn } from '../queue/admitter.js'
+import { closedUntil, roomIn } from '../queue/lane-room.js'
 import { pruneOlder } from '../runs/prune.js'
 import { type Agenda, readAgenda, releaseTakenMessages } from '../store/agenda.js'
 import { readLanes } from '../store/lanes.js'
@@ -51,7 +50,7 @@ export class Crank {
     }))
     const due = chores.filter(({ at }) => at <= now)
     for (const { name } of due) await sweeper.doNow(name)
-    const { hasBacklog, nextAt } = await this.#openLanes(agenda, now)
+    const { hasBacklog, nextAt } = await this.#openLanes(agenda)
     return {
       swept: due.length > 0,
       admitted: agenda.admitted,
@@ -71,7 +70,7 @@ export class Crank {
     if (settings.retention) await pruneOlder(runtime, db, settings.retention)
   }
 
-  async #openLanes({ lanes }: Agenda, now: number): Promise<Pick<Turn, 'hasBacklog' | 'nextAt'>> {
+  async #openLanes({ lanes }: Agenda): Promise<Pick<Turn, 'hasBacklog' | 'nextAt'>> {
     const { crew, admitter } = this.parts
     const served = lanes.filter(({ queue }) => admitter.serves(queue))
     const backlogs = served.filter(({ lane, queue }) => lane === queueLane(queue))
@@ -88,7 +87,7 @@ export class Crank {
     for (const { lane } of open) admitter.noteHeld(lane)
     return {
       hasBacklog: backlogs.length + open.length > 0,
-      nextAt: Math.min(...states.map((state) => opensAt(state, now) ?? NEVER)),
+      nextAt: Math.min(...states.map((state) => closedUntil(state) ?? NEVER)),
     }
   }
 }

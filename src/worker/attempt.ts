@@ -103,8 +103,7 @@ export class Attempt {
       await this.#tx?.rollBack(false)
       return undefined
     }
-    const offer = this.#berth.finished(this.#tookMs)
-    const notes = await this.#journal.close()
+    // The gates hear first, so that the step which takes this slot finds them closed.
     const { db, gone } = this.#crew
     if (
       !this.#controller?.signal.aborted ||
@@ -117,6 +116,8 @@ export class Attempt {
           () => tellGate(db, news),
         )
     }
+    const offer = this.#berth.finished(this.#tookMs)
+    const notes = await this.#journal.close()
     return (await this.#record(outcome, notes, offer)).next
   }
 
@@ -218,7 +219,7 @@ export class Attempt {
       path,
       offer,
       bytes,
-      apply: (current) => report(current, { path, holder, ...told }),
+      apply: (current) => report(current, { path, holder, gates: this.gates.map(({ key }) => key), ...told }),
     }
   }
 

@@ -10,7 +10,7 @@ import type { Handler } from './registry.js'
 
 // An action's limits, as the gates that one of its steps must pass.
 
-function keyOf({ key }: LimitKey, kind: Gate['kind'], ctx: () => WorkflowContext): string {
+function keyOf({ key, kind }: Rule, ctx: () => WorkflowContext): string {
   let computed: unknown
   try {
     computed = key ? key(ctx()) : ''
@@ -25,25 +25,40 @@ function keyOf({ key }: LimitKey, kind: Gate['kind'], ctx: () => WorkflowContext
   )
 }
 
-/** Keys that a worker has computed for this task are used again. Throws a `StepFailure` for a key that cannot be computed. */
-export function gatesOf(
-  { name, options }: Handler,
-  { tree, gates: known = [] }: Claim,
-  ctx: () => WorkflowContext,
-): Gate[] {
-  const { concurrency, rateLimit, breaker } = options
-  const gate = (kind: Gate['kind'], rule: LimitKey, limit: number, ms: unknown): Gate => {
-    const tenant = rule.scope === 'global' ? undefined : tree.run.tenantId
+type Rule = Omit<Gate, 'key'> & LimitKey
+
+/** Narrowest first: the fewer steps that can share a key, the earlier. */
+function rulesOf({ options: { breaker, rateLimit, concurrency } }: Handler): Rule[] {
+  const breadth = ({ scope, key }: Rule): number => (scope === 'global' ? 2 : 0) + (key ? 0 : 1)
+  const rules: (Rule | undefined)[] = [
+    breaker && { ...breaker, kind: 'breaker', limit: breaker.failures, ms: breaker.resetMs as number },
+    rateLimit && { ...rateLimit, kind: 'rateLimit', ms: rateLimit.windowMs as number },
+    concurrency && { ...concurrency, kind: 'concurrency', ms: 0 },
+  ]
+  return rules.filter((rule) => rule !== undefined).sort((a, b) => breadth(a) - breadth(b))
+}
+
+/** Keys that a worker has computed for this step are used again. Throws a `StepFailure` for a key that cannot be computed. */
+export function gatesOf(handler: Handler, claim: Claim, ctx: () => WorkflowContext): Gate[] {
+  const known = claim.gates ?? claim.step.memory.gates
+  return rulesOf(handler).map((rule) => {
+    const { kind, limit, ms } = rule
+    const tenant = rule.scope === 'global' ? undefined : claim.tree.run.tenantId
     const key =
-      known.find((stored) => stored.startsWith(kind)) ??
-      `${kind}:${digest(name, tenant, keyOf(rule, kind, ctx))}`
-    return { key, kind, limit, ms: ms as number }
-  }
-  return [
-    breaker && gate('breaker', breaker, breaker.failures, breaker.resetMs),
-    rateLimit && gate('rateLimit', rateLimit, rateLimit.limit, rateLimit.windowMs),
-    concurrency && gate('concurrency', concurrency, concurrency.limit, 0),
-  ].filter((found) => found !== undefined)
+      known?.find((stored) => stored.startsWith(kind)) ??
+      `${kind}:${digest(handler.name, tenant, keyOf(rule, ctx))}`
+    return { key, kind, limit, ms }
+  })
+}
+
+/** Stored gates under today's options, since a release may have changed a limit or dropped it. */
+export function asRegistered<Stored extends Gate>(handler: Handler | undefined, gates: Stored[]): Stored[] {
+  if (!handler) return gates
+  const rules = rulesOf(handler)
+  return gates.flatMap((gate) => {
+    const rule = rules.find(({ kind }) => kind === gate.kind)
+    return rule ? { ...gate, limit: rule.limit } : []
+  })
 }
 
 /** What an outcome means for the gates that its step passed. A breaker counts only what the handler itself did. */

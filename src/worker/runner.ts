@@ -159,7 +159,7 @@ export class Runner {
   }
 
   #armGates({ claim: held, gates }: Attempt): void {
-    for (const { key } of gates) this.#admitter.noteHeld(heldLane(held, key))
+    for (const gate of gates) this.#admitter.noteHeld(heldLane(held, gates, gate))
   }
 }
 

@@ -19,6 +19,7 @@ import type { Commit } from '../store/write.js'
 import { Committer } from './committer.js'
 import type { Crew, WorkerSettings } from './crew.js'
 import { Heartbeat } from './heartbeat.js'
+import { asRegistered } from './limits.js'
 import type { Registry } from './registry.js'
 import { Runner } from './runner.js'
 import { Slots } from './slots.js'
@@ -124,6 +125,7 @@ export class Worker implements LocalWorker {
       workerId: id,
       queues,
       demand: this.#slots,
+      gatesOf: ({ handler, gates }) => asRegistered(registry.handlers.get(handler), gates),
       onError: complain,
     })
     this.#runner = new Runner(this.#crew, this.#slots, this.#jobs, this.#admitter)
@@ -264,7 +266,7 @@ export class Worker implements LocalWorker {
       if (this.#slots.isClosed) return
       this.#gauges.attach()
       this.#admitter.noteBacklogs(found.backlogs)
-      if (found.nextLaneAt !== null) this.#admitter.reviewing.requestIn(found.nextLaneAt - found.now)
+      if (found.nextLaneAt !== null) this.#admitter.reviewIn(found.nextLaneAt - found.now)
       if (found.unclaimed) this.#jobs.expectJobs()
       this.#sweeper.onPulse(found)
     }

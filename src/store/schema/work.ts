@@ -154,6 +154,7 @@ export function workTables({ table, name }: Namer) {
       lane: key('lane').notNull(),
       queue: key('queue').notNull(),
       handler: key('handler').notNull(),
+      /** The list of gates that it waits for. See `lineAt`. */
       gate: json('gate'),
       wakeAt: instant('wake_at').notNull(),
     },
