@@ -56,7 +56,8 @@ export class Changes {
   readonly cache = new Map<string, CacheWrite | null>()
   readonly children: { signal: Signal; tree: Tree }[] = []
   /** The run asks for a place under its workflow's limits, or gives its place up. */
-  readonly tickets: { stage: 'arrived' | 'ended'; keys: LimitKeys; terms?: TicketTerms }[] = []
+  readonly tickets: { stage: 'arrived' | 'ended'; keys: LimitKeys; terms?: TicketTerms; dueAt?: Instant }[] =
+    []
   /** Steps that ended, for hooks. */
   readonly ended: Step[] = []
   /** Set when the run ended for its users. */

@@ -33,17 +33,19 @@ export function* hold(tree: Tree, startAt?: Instant): Flow {
   yield* guarded(tree, watchCancelOn(tree))
 }
 
-/** Starts a pending run or, when its workflow has limits, puts it in line. */
-export function* requestStart(tree: Tree): Flow {
-  if (tree.run.isReplay || !limitsRuns(tree.version.spec)) return yield* start(tree)
-  yield* guarded(tree, takeTicket(tree))
+/** Starts a pending run or, when its workflow has limits, puts it in line. With `startAt`, not before then. */
+export function* requestStart(tree: Tree, startAt?: Instant): Flow {
+  if (tree.run.isReplay || !limitsRuns(tree.version.spec))
+    return yield* startAt === undefined ? start(tree) : hold(tree, startAt)
+  yield* guarded(tree, takeTicket(tree, startAt))
 }
 
-function* takeTicket(tree: Tree): Flow {
+function* takeTicket(tree: Tree, dueAt?: Instant): Flow {
   tree.changes.tickets.push({
     stage: 'arrived',
     keys: limitKeys(tree.version, tree.signal, false),
     terms: { retried: tree.run.memory.retries > 0 },
+    dueAt,
   })
   tree.run.memory.ticketed = true
   tree.changes.touched = true

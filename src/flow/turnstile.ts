@@ -3,8 +3,9 @@ import type { Lineage } from './state.js'
 
 export const TICKET_STAGES = ['arrived', 'debouncing', 'queued', 'throttled', 'holding', 'ended'] as const
 
-/** What a ticket's run is made with, while it has none. A retried run only ever waits its turn. */
-export type TicketTerms = Partial<Lineage> & { priority?: number; retried?: boolean }
+/** What a ticket's run is made with, while it has none. A retried run only ever waits its turn.
+ * `deferred` marks a signal from a caller's transaction, which may have committed long after it was stored. */
+export type TicketTerms = Partial<Lineage> & { priority?: number; retried?: boolean; deferred?: boolean }
 
 /**
  * A place under a workflow's limits. It goes from `arrived` through `debouncing`, `queued` for its
@@ -95,6 +96,7 @@ export class Turnstile {
 
   #debounce(ticket: Ticket): void {
     const { windowMs = 0, maxWaitMs = Number.POSITIVE_INFINITY } = this.#rules.debounce ?? {}
+    if (ticket.terms.deferred) ticket.createdAt = this.#now
     const arrivedAt = ticket.createdAt
     for (const earlier of this.#find(
       ({ stage, debounceKey }) => stage === 'debouncing' && debounceKey === ticket.debounceKey,

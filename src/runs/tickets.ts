@@ -53,7 +53,8 @@ async function runsOf(
     const version = versions.get(versionKey({ definitionId, version: ticket.version }))
     const signal = signals.get(ticket.triggerId)
     if (!version || !signal) throw new Error(`The signal ${ticket.triggerId}, or its workflow, is missing`)
-    const tree = newRun(version, signal, limits, { depth: 1, ...ticket.terms })
+    const { deferred: _, ...terms } = ticket.terms
+    const tree = newRun(version, signal, limits, { depth: 1, ...terms })
     tree.run.memory.ticketed = true
     ticket.runId = tree.run.id
     trees.set(tree.run.id, tree)

@@ -3,7 +3,7 @@ import { evaluateCondition } from '../definition/expression.js'
 import { newRun } from '../flow/create.js'
 import { limitKeys, limitsRuns, maySkip } from '../flow/limit-keys.js'
 import type { Flow } from '../flow/needs.js'
-import { hold, requestStart } from '../flow/phases.js'
+import { requestStart } from '../flow/phases.js'
 import { signalVariable } from '../flow/scope.js'
 import { NOW, type Version } from '../flow/state.js'
 import type { Tree } from '../flow/tree.js'
@@ -37,9 +37,8 @@ function accepts({ definitionId, spec }: Version, { signal, tickOf, only }: Draf
 
 /** In a caller's transaction nothing may start before the commit, which a stored message cannot be seen ahead of. */
 function launch(tree: Tree, { startAt }: Draft, now: number, deferred: boolean): Flow {
-  if (startAt !== undefined && startAt > now) return hold(tree, startAt)
-  const needsTicket = limitsRuns(tree.version.spec) && !tree.run.isReplay
-  return deferred && !needsTicket ? hold(tree, NOW) : requestStart(tree)
+  if (startAt !== undefined && startAt > now) return requestStart(tree, startAt)
+  return requestStart(tree, deferred ? NOW : undefined)
 }
 
 function reportFault(
@@ -106,7 +105,7 @@ export async function match(runtime: Runtime, db: Db, drafts: Draft[], deferred:
             signal,
             version,
             keys,
-            terms: { ...lineage, priority },
+            terms: { ...lineage, priority, deferred },
             dueAt,
           })
           continue

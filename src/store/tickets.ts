@@ -12,9 +12,11 @@ export interface TicketGroup {
 
 export const TICKETS_PER_ROUND = 100
 
+/** Reads from both ends, so that one tenant's flood of tickets does not hide those that fell due after it. */
 export function dueTicketGroups(db: Db): Promise<TicketGroup[]> {
-  return db.hot(sql`select distinct definition_id as "definitionId", tenant_id as "tenantId"
-    from (select * from ${db.t.tickets} where due_at <= ${db.now} order by due_at limit 1000) due`)
+  const due = (order: string): SQL => sql`(select definition_id as "definitionId", tenant_id as "tenantId"
+    from ${db.t.tickets} where due_at <= ${db.now} order by due_at ${sql.raw(order)} limit 500)`
+  return db.hot(sql`${due('asc')} union ${due('desc')}`)
 }
 
 export interface TicketView {

@@ -136,7 +136,7 @@ export async function write(db: Db, writes: Writes): Promise<Written> {
         signal,
         version,
         runId: run.id,
-        dueAt: NOW,
+        dueAt: item.dueAt ?? NOW,
       }),
     ),
   ]
