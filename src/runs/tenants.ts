@@ -18,7 +18,8 @@ export interface TenantLimitsInput {
 export interface TenantLimits {
   weight: number
   concurrency?: number
-  paused: boolean
+  /** Set while `pauseTenant` is in force. */
+  paused?: true
 }
 
 /** What `getStats` returns. */
@@ -48,7 +49,7 @@ export async function getTenantLimits({ database }: Runtime, tenantId: unknown):
   return {
     weight: own?.weight ?? shared?.weight ?? 1,
     ...present({ concurrency: own?.concurrency ?? shared?.concurrency }),
-    paused: own?.paused ?? false,
+    ...(own?.paused && { paused: true }),
   }
 }
 
