@@ -150,6 +150,14 @@ describe('the examples', { timeout: 60_000 }, () => {
     ])
   })
 
+  test('each tenant keeps to its API quota, and a small one does not wait for a large one', async () => {
+    expect(await run('tenant-quotas.ts')).toEqual([
+      expect.stringMatching(/^acme: 15 calls, at most [1-5] in any second$/),
+      expect.stringMatching(/^globex: 2 calls/),
+      'globex finished first',
+    ])
+  })
+
   test('workers serve a web process, and all exit cleanly', async () => {
     const lines = await run('web-and-workers/main.ts')
     expect(lines.filter((line) => /^Export completed: .*\.csv/.test(line))).toHaveLength(3)
