@@ -1,6 +1,7 @@
 import { z } from 'zod'
 import { type ErrorCode, formatPath, type Issue, quote, refusal } from '../base/errors.js'
 import { keyFault, nameFault } from '../base/names.js'
+import { readableText } from '../base/readable.js'
 import { isStandardSchema } from '../base/standard-schema.js'
 import { parseDuration } from './duration.js'
 
@@ -82,11 +83,14 @@ export function parseArgument<T>(
   root: PropertyKey[] = [],
   code: ErrorCode = 'INVALID_OPTIONS',
 ): T {
-  const parsed = schema.safeParse(value)
-  if (parsed.success) return parsed.data
-  throw refusal(
-    code,
-    code === 'INVALID_SIGNAL' ? 'Invalid signal' : 'Invalid options',
-    issuesOf(parsed.error, root),
-  )
+  let issues: Issue[]
+  try {
+    const parsed = schema.safeParse(value)
+    if (parsed.success) return parsed.data
+    issues = issuesOf(parsed.error, root)
+  } catch (error) {
+    // A getter or a proxy can throw.
+    issues = [{ path: formatPath(root), message: `could not be read: ${readableText(error)}` }]
+  }
+  throw refusal(code, code === 'INVALID_SIGNAL' ? 'Invalid signal' : 'Invalid options', issues)
 }

@@ -1,6 +1,6 @@
 import type { ClientBase } from 'pg'
 import { z } from 'zod'
-import { MillraceError, quote, refusal } from '../base/errors.js'
+import { quote, refusal } from '../base/errors.js'
 import type { TriggerRegistration } from '../base/handlers.js'
 import { digest, newId } from '../base/ids.js'
 import { Json } from '../base/json.js'
@@ -92,16 +92,7 @@ export function draftOf(
   limits: Limits,
   { startAt, priority }: ParsedEmitOptions,
 ): Draft {
-  let fields: z.output<typeof signalInput>
-  try {
-    fields = parseArgument(signalInput, input, root, 'INVALID_SIGNAL')
-  } catch (cause) {
-    throw cause instanceof MillraceError
-      ? cause
-      : new MillraceError('INVALID_SIGNAL', 'Invalid signal: one of its fields threw when it was read.', {
-          cause,
-        })
-  }
+  const fields = parseArgument(signalInput, input, root, 'INVALID_SIGNAL')
   const { tenantId, type, idempotencyKey } = fields
   const payload =
     fields.payload === undefined
