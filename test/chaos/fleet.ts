@@ -29,9 +29,10 @@ export class Fleet {
       this.logged.set(message, (this.logged.get(message) ?? 0) + 1)
     })
     worker.once('message', () => this.ready.add(worker))
-    worker.once('close', (code) => {
+    worker.once('close', (code, signal) => {
       this.ready.delete(worker)
-      if (this.#alive.delete(worker)) this.crashes.push(`A worker exited by itself with ${code}:${output}`)
+      if (this.#alive.delete(worker))
+        this.crashes.push(`A worker ended, unasked, with ${signal ?? code}:${output}`)
     })
     await Promise.race([once(worker, 'message'), once(worker, 'close')])
   }
