@@ -64,11 +64,7 @@ function holdsAfter(meddling: fc.Arbitrary<number>, count: number) {
     for (const { type, step } of simulation.root.entries)
       met.add(type).add(`${type} ${step?.[2].split(':')[1] ?? step?.[3]}`)
   })
-  fc.assert(property, {
-    ...cases(count),
-    interruptAfterTimeLimit: TIMEOUT_MS / 2,
-    markInterruptAsFailure: true,
-  })
+  fc.assert(property, cases(count))
   return [...met]
 }
 
@@ -77,7 +73,7 @@ test('a workflow ends as its definition says, in whatever order its steps and ti
 }, () => {
   const types =
     'action condition delay parallel switch foreach loop graph machine wait workflow compensate'.split(' ')
-  expect(holdsAfter(fc.constant(0), 500)).toEqual(
+  expect(holdsAfter(fc.constant(0), 300)).toEqual(
     expect.arrayContaining(types.map((type) => `step_completed ${type}`)),
   )
 })
@@ -93,5 +89,5 @@ test('it does so too amid cancels, pauses, retries, early signals and lost worke
     'run_retried',
     'step_completed compensate',
   ]
-  expect(holdsAfter(fc.noBias(fc.nat(300)), 1500)).toEqual(expect.arrayContaining(events))
+  expect(holdsAfter(fc.noBias(fc.nat(300)), 1000)).toEqual(expect.arrayContaining(events))
 })

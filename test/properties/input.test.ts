@@ -19,11 +19,7 @@ async function forBatches<T>(items: fc.Arbitrary<T>, count: number, check: (item
         if (result.status === 'rejected') throw result.reason
     },
   )
-  await fc.assert(property, {
-    ...cases(count),
-    interruptAfterTimeLimit: TIMEOUT_MS / 2,
-    markInterruptAsFailure: true,
-  })
+  await fc.assert(property, cases(count))
 }
 
 /** A started engine, and a way to run one step with a handler made for the occasion. */

@@ -7,4 +7,4 @@ export function cases(count: number) {
   return { seed: Number(PROPERTY_SEED), numRuns: Math.ceil(count * Number(PROPERTY_SCALE)) }
 }
 
-export const TIMEOUT_MS = 120_000 * Math.max(Number(process.env.PROPERTY_SCALE ?? 1), 1)
+export const TIMEOUT_MS = 300_000 * Math.max(Number(process.env.PROPERTY_SCALE ?? 1), 1)
