@@ -5,6 +5,7 @@ import { dirname, join, resolve } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { Failure } from './failures.js'
 import type { GlobalFlags } from './flags.js'
+import { tell } from './terminal/output.js'
 
 export const DEV_FOLDER = '.millrace'
 const NOTE = 'dev.json'
@@ -83,6 +84,7 @@ export async function startDevDatabase(): Promise<DevDatabase> {
     throw new Failure(
       `"millrace dev" is already running in this folder, as process ${other.pid}. Stop it first. If that is another program, delete ${join(DEV_FOLDER, NOTE)}.`,
     )
+  tell(existsSync(folder) ? 'Starting PostgreSQL…' : `Making a PostgreSQL database in ${DEV_FOLDER}/…`)
   await mkdir(folder, { recursive: true })
   await writeFile(join(folder, '.gitignore'), '*\n')
   await leaveNote(folder, {})

@@ -9,7 +9,7 @@ import { unreadable } from '../files/decode.js'
 import { type JsonRecord, LineFault, readJsonRecords } from '../files/json-records.js'
 import type { GlobalFlags } from '../flags.js'
 import { interruption } from '../interrupt.js'
-import { printJson, report } from '../terminal/output.js'
+import { printJson, report, warn } from '../terminal/output.js'
 import { withProgress } from '../terminal/progress.js'
 import { counted, span } from '../views/words.js'
 
@@ -98,6 +98,7 @@ export async function emitFile(
       throw new Failure(`${where}${message}\n${whatWasStored(work, line !== undefined)}`)
     }
     const { stored } = work
+    if (stored === 0) warn('The file holds no signal.')
     report(flags, { stored }, () => [
       `Stored ${counted(stored, 'signal')} in ${span(performance.now() - began)}.`,
     ])

@@ -40,7 +40,7 @@ class Splitter {
       const character = text[at] as string
       if (this.#state === 'between') {
         start = at
-        this.#between(character, text, at)
+        this.#between(character, text[at + 1])
       } else if (this.#state === 'comment') {
         if (character === '\n') this.#state = 'between'
       } else if (this.#endsObject(character)) yield this.#parse(this.#held + text.slice(start, at + 1))
@@ -58,20 +58,19 @@ class Splitter {
       throw new LineFault(this.line, `The array from line ${this.#arrayLine} has no closing "]". ${remedy}`)
   }
 
-  #between(character: string, text: string, at: number): void {
+  #between(character: string, next: string | undefined): void {
     if (character === '{') {
       this.#state = 'object'
       this.#objectLine = this.line
       this.#depth = 1
       this.#previous = character
-    } else if (character === '#' || (character === '/' && text[at + 1] !== '*')) this.#state = 'comment'
+    } else if (character === '#' || (character === '/' && next !== '*')) this.#state = 'comment'
     else if (character === '[' && this.#arrayLine === undefined) this.#arrayLine = this.line
     else if (character === ']' && this.#arrayLine !== undefined) this.#arrayLine = undefined
     else if (!FILLER.has(character)) {
-      const found = quote(text.slice(at, at + 40).split('\n')[0])
       throw new LineFault(
         this.line,
-        `${found} is not a signal. Use a JSON object on each line, or an array of them.`,
+        `A signal cannot begin with ${quote(character)}. Use a JSON object on each line, or an array of them.`,
       )
     }
   }

@@ -9,6 +9,18 @@ export function roundingFault(literal: string): string | undefined {
   return `The number ${literal.slice(0, 40)} has too many digits to be kept exactly. Put it in quotes.`
 }
 
+const SLIPS: [RegExp, string][] = [
+  [/^\s*```/, 'Remove the Markdown fence.'],
+  [/(?:^|:) *\u00a0/m, 'Replace the no-break space with a plain one.'],
+  [/(?:^|[:{,]) *[“”‘’]/m, 'Replace the curly quotes with straight ones.'],
+]
+
+/** What is to be done about text that did not parse, if it shows a slip that pasting leaves and parsers do not name. */
+export function slipRemedy(text: string): string {
+  const [, remedy] = SLIPS.find(([slip]) => slip.test(text)) ?? []
+  return remedy ? ` ${remedy}` : ''
+}
+
 export function parseJson(text: string): { value: unknown } | { fault: string } {
   let value: unknown
   try {
@@ -16,7 +28,8 @@ export function parseJson(text: string): { value: unknown } | { fault: string } 
   } catch (error) {
     // Its position would count from the start of the value, not of the file.
     const reason = (error as Error).message.replace(/( in JSON)? at position.*| is not valid JSON$/s, '')
-    return { fault: `This is not valid JSON: ${reason.replace(/\s+/g, ' ')}.` }
+    const remedy = /,\s*[}\]]/.test(text) ? ' Remove the comma before a closing bracket.' : slipRemedy(text)
+    return { fault: `This is not valid JSON: ${reason.replace(/\s+/g, ' ').replace(/\.+$/, '')}.${remedy}` }
   }
   if (/\d{16}/.test(text)) {
     for (const [token] of text.matchAll(STRINGS_AND_NUMBERS)) {

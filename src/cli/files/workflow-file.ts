@@ -1,13 +1,15 @@
 import { createReadStream } from 'node:fs'
-import { parseAllDocuments, type YAMLError } from 'yaml'
+import { Lexer, parseAllDocuments, type YAMLError } from 'yaml'
 import type { Issue } from '../../base/errors.js'
 import { isRecord } from '../../base/json.js'
 import { MIB } from '../../base/limits.js'
 import { decode, EncodingFault, whyUnreadable } from './decode.js'
-import { JSON_STRING } from './json.js'
+import { JSON_STRING, slipRemedy } from './json.js'
 import { Conversion, itemsOrSelf, OffsetFault, offsetOf, type Placed } from './yaml-values.js'
 
 const MAX_FILE_BYTES = 2 * MIB
+/** The parser's time and memory follow the number of tokens. A step has about fifty. */
+const MAX_TOKENS = 250_000
 const STRINGS_AND_COMMENTS = new RegExp(String.raw`${JSON_STRING}|//.*|/\*[^]*?(?:\*/|$)`, 'g')
 
 const SYNTAX_FAULTS: Partial<Record<YAMLError['code'], string>> = {
@@ -40,24 +42,25 @@ async function* bounded(file: string): AsyncGenerator<Buffer> {
   let bytes = 0
   for await (const chunk of file === '-' ? process.stdin : createReadStream(file)) {
     bytes += chunk.length
-    if (bytes > MAX_FILE_BYTES) throw new TooLarge()
+    if (bytes > MAX_FILE_BYTES) throw new TooLarge('is larger than 2 MiB')
     yield chunk
   }
 }
 
-function faultAt(file: string, text: string, offset: number, issue: Issue): Fault {
+function faultAt(file: string, text: string, offset: number, { path, message }: Issue): Fault {
   const before = text.slice(0, offset)
   const start = before.lastIndexOf('\n') + 1
   const end = text.indexOf('\n', start)
   let line = 1
   for (let at = before.indexOf('\n'); at >= 0; at = before.indexOf('\n', at + 1)) line++
-  return {
-    file,
-    line,
-    column: offset - start + 1,
-    ...issue,
-    excerpt: text.slice(start, end < 0 ? undefined : end),
-  }
+  const excerpt = text.slice(start, end < 0 ? undefined : end)
+  return { file, line, column: offset - start + 1, path, message: message + slipRemedy(excerpt), excerpt }
+}
+
+function refuseCrowded(source: string): void {
+  let tokens = 0
+  for (const _ of new Lexer().lex(source))
+    if (++tokens > MAX_TOKENS) throw new TooLarge('has more than 250,000 words and marks')
 }
 
 /** JSON is YAML too, once the comments that editors allow in it are blanked out. */
@@ -67,12 +70,15 @@ function parse(text: string, isJson: boolean): Placed[] {
         token.startsWith('"') ? token : token.replace(/./g, ' '),
       )
     : text
+  refuseCrowded(source)
   const options = { schema: isJson ? 'json' : 'core', uniqueKeys: false, prettyErrors: false }
   return parseAllDocuments(source, options).flatMap(({ errors, warnings, contents }) => {
     // The faults after a document's first mostly follow from it.
     const [error] = [...errors, ...warnings]
     if (error) {
-      const reason = error.message.replace(/^Unresolved plain scalar (.*)/s, '$1 needs double quotes')
+      const reason = error.message
+        .replace(/^Unresolved plain scalar (.*)/s, '$1 needs double quotes')
+        .replace(/^Flow .* end with a (.)$/, 'a closing "$1" is missing')
       const message = SYNTAX_FAULTS[error.code] ?? `This is not valid ${isJson ? 'JSON' : 'YAML'}: ${reason}.`
       throw new OffsetFault(error.pos[0], message)
     }
@@ -115,7 +121,7 @@ export async function readWorkflowFile(path: string): Promise<FiledWorkflow[] | 
     if (error instanceof EncodingFault)
       return text === '' ? ofFile(message) : faultAt(file, text, text.length, { path: '', message })
     if (error instanceof TooLarge)
-      return ofFile('The file is larger than 2 MiB. Split it, or move large values out of the workflow.')
+      return ofFile(`The file ${message}. Split it, or move large values out of the workflow.`)
     return ofFile(whyUnreadable(error))
   }
 }

@@ -32,6 +32,8 @@ export function printableJson(value: unknown, indent?: number): string {
   return json.replace(UNPRINTABLE, (character) => (character === '\n' ? character : escaped(character)))
 }
 
+/** Masks first, since a URL that has been cut before its `@` no longer shows where its password is. */
 export function shortened(text: string, length: number): string {
-  return text.length > length ? `${text.slice(0, length - 1).toWellFormed()}…` : text
+  const masked = withoutPasswords(text)
+  return masked.length > length ? `${masked.slice(0, length - 1).toWellFormed()}…` : masked
 }
