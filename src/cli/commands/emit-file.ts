@@ -8,6 +8,7 @@ import { explain, Failure } from '../failures.js'
 import { unreadable } from '../files/decode.js'
 import { type JsonRecord, LineFault, readJsonRecords } from '../files/json-records.js'
 import type { GlobalFlags } from '../flags.js'
+import { keepHeapSmall } from '../heap.js'
 import { interruption } from '../interrupt.js'
 import { printJson, report, warn } from '../terminal/output.js'
 import { withProgress } from '../terminal/progress.js'
@@ -76,6 +77,7 @@ export async function emitFile(
   file: string,
   defaults: Partial<TriggerInput>,
 ): Promise<void> {
+  keepHeapSmall()
   const { stream, fraction } = await openSource(file)
   await withEngine(flags, async ({ engine, runtime }) => {
     await runtime.database.open()

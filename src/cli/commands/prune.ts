@@ -3,6 +3,7 @@ import { type Pruned, pruneOlder } from '../../runs/prune.js'
 import { oneTenant } from '../../runs/tenants.js'
 import { withEngine } from '../connect.js'
 import type { GlobalFlags } from '../flags.js'
+import { keepHeapSmall } from '../heap.js'
 import { report } from '../terminal/output.js'
 import { withProgress } from '../terminal/progress.js'
 import { counted } from '../views/words.js'
@@ -16,6 +17,7 @@ export async function prune(flags: GlobalFlags & { olderThan: number; tenant?: s
     olderThanMs: flags.olderThan,
     tenantId: parseArgument(oneTenant.optional(), flags.tenant, ['tenantId']),
   }
+  keepHeapSmall()
   const pruned = await withEngine(flags, async ({ runtime }) => {
     const db = await runtime.database.open()
     return withProgress((advance) =>

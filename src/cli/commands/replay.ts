@@ -5,6 +5,7 @@ import { type Connection, withEngine } from '../connect.js'
 import { explain, Failure, UsageError } from '../failures.js'
 import { type FilterFlags, signalFilter, workflowId } from '../filters.js'
 import type { GlobalFlags } from '../flags.js'
+import { keepHeapSmall } from '../heap.js'
 import { interruption } from '../interrupt.js'
 import { confirm } from '../terminal/confirm.js'
 import { report, tell } from '../terminal/output.js'
@@ -57,6 +58,7 @@ async function replayRange(connection: Connection, flags: ReplayFlags, given: Tr
     : 'Their actions will run again, except those registered with replaySafe: false.'
   tell(`${counted(total, 'signal')} ${total === 1 ? 'matches' : 'match'}. ${effect}`)
   if (!flags.yes) await confirm('Replay?')
+  keepHeapSmall()
   const abortSignal = interruption()
   try {
     done = await withProgress((advance) =>
