@@ -8,8 +8,8 @@ import {
 import { type Cluster, Redis } from 'ioredis'
 import type { Pool } from 'pg'
 import { MillraceError } from '../base/errors.js'
-import { sqlState } from '../store/faults.js'
-import { settingsOf, trackSockets } from '../store/pools.js'
+import { isOutage, translate } from '../store/faults.js'
+import { guardedClient, settingsOf, trackSockets } from '../store/pools.js'
 import { isCluster, keyPrefixOf, type QueueAddress, type RedisOption } from './address.js'
 
 /** BullMQ's own tables. All installations in a database share them, each under its own queue names. */
@@ -69,7 +69,7 @@ function postgresSettings(pool: Pool, migrate: boolean, schema = POSTGRES_SCHEMA
     connectionString = `${connectionString.slice(0, -query.length)}?${parameters}`
   }
   return {
-    ...(settings as PostgresPoolConfig),
+    ...({ ...settings, Client: guardedClient(settings) } as PostgresPoolConfig),
     connectionString,
     options: `${options} -c synchronous_commit=off`,
     onConnect: undefined,
@@ -117,7 +117,7 @@ export async function preparePostgresBackend(pool: Pool, schema = POSTGRES_SCHEM
     await checkPostgresBackend(pool, false, schema).catch(() => checkPostgresBackend(pool, true, schema))
   } catch (cause) {
     throw new MillraceError(
-      sqlState(cause) === undefined ? 'UNAVAILABLE' : 'INVALID_OPTIONS',
+      isOutage(translate(cause)) ? 'UNAVAILABLE' : 'INVALID_OPTIONS',
       `Without the redis option the queue runs on PostgreSQL, and could not be set up there: ${(cause as Error).message}. It needs a direct connection, and the right to create the schema ${schema}.`,
       { cause },
     )

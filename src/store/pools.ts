@@ -1,5 +1,5 @@
 import { Socket } from 'node:net'
-import pg, { type Pool, type PoolClient, type PoolConfig } from 'pg'
+import pg, { type ClientConfig, type Pool, type PoolClient, type PoolConfig } from 'pg'
 import { endsWithin } from '../base/timing.js'
 import { socketOf } from './connection.js'
 
@@ -13,6 +13,16 @@ export function guardPool(pool: Pool): Pool {
   if (!guarded.has(pool)) pool.on('error', () => {})
   guarded.add(pool)
   return pool
+}
+
+/** A client that is checked out does the same. This class is for pools whose borrowers do not listen. */
+export function guardedClient({ Client = pg.Client }: PoolConfig): PoolConfig['Client'] {
+  return class extends (Client as typeof pg.Client) {
+    constructor(config?: ClientConfig) {
+      super(config)
+      this.on('error', () => {})
+    }
+  }
 }
 
 const clientsOf = new WeakMap<Pool, Set<PoolClient>>()
