@@ -4,9 +4,10 @@ import { type Hint, parseHint } from '../queue/notifier.js'
 import { Connection } from '../store/connection.js'
 import { Db } from '../store/db.js'
 import { channelOf, type Pulse, pulse, registerWorker, type WorkerProfile } from '../store/workers.js'
-import type { Crew } from './crew.js'
+import { type Crew, outlasting } from './crew.js'
 
 const BEAT_MS = 250
+const START_WITHIN_MS = 5000
 /** However often it is hurried, it beats no faster than this. */
 const FASTEST_BEAT_MS = 20
 /** A job that nobody has claimed for this long is taken to be lost. */
@@ -40,9 +41,13 @@ export class Heartbeat {
     this.#listener = listener
   }
 
-  /** Rejects if the first beat fails. */
+  /** Rejects if no beat succeeds for some seconds. A single one gives up too soon for a server that is only slow. */
   async start(): Promise<void> {
-    await this.#beat()
+    const late = AbortSignal.timeout(START_WITHIN_MS)
+    await outlasting(
+      () => late,
+      () => this.#tryBeat(),
+    )
     this.#beating = this.#keepBeating()
   }
 
@@ -64,15 +69,19 @@ export class Heartbeat {
       await rest.sleep(FASTEST_BEAT_MS)
       await this.#bell.sleep(BEAT_MS - FASTEST_BEAT_MS)
       if (this.#isStopped) return
-      try {
-        await this.#beat()
-      } catch (error) {
-        this.#connection?.release(true)
-        this.#connection = undefined
-        this.#lastBeatAt = Number.NEGATIVE_INFINITY
-        this.#listener.onLease(false)
-        if (!this.#isStopped) this.#crew.complain(error)
-      }
+      await this.#tryBeat().catch((error) => this.#isStopped || this.#crew.complain(error))
+    }
+  }
+
+  async #tryBeat(): Promise<void> {
+    try {
+      await this.#beat()
+    } catch (error) {
+      this.#connection?.release(true)
+      this.#connection = undefined
+      this.#lastBeatAt = Number.NEGATIVE_INFINITY
+      this.#listener.onLease(false)
+      throw error
     }
   }
 
