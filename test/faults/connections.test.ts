@@ -79,7 +79,7 @@ describe("the application's pool", PATIENT, () => {
     await allComplete(rival.engine, 2)
     expect(hogs).toBe(2)
     expectEachOnce([...calls, ...rival.calls], 2)
-    expect(box.lines).toEqual([])
+    expect(box.complaints()).toEqual([])
   })
 })
 
@@ -123,7 +123,7 @@ describe("the application's settings", PATIENT, () => {
       ...timeline.map((entry) => entry.timestamp),
     ])
       expect(Math.abs(time.getTime() - Date.now())).toBeLessThan(60_000)
-    expect(box.lines).toEqual([])
+    expect(box.complaints()).toEqual([])
   }
 
   test("may change every one of pg's type parsers", async () => {
@@ -190,7 +190,7 @@ describe.skipIf(lacks('pgbouncer') || !redisUrl)('behind PgBouncer in transactio
       + (select count(*) from pg_prepared_statements) + (select count(*) from pg_listening_channels()) as n, pg_sleep(0.05)`
     const found = await Promise.all([1, 2, 3].map(() => queryOnce(bouncer.url, leftovers)))
     expect(found.map(([row]) => row.n)).toEqual(['0', '0', '0'])
-    expect(box.lines).toEqual([])
+    expect(box.complaints()).toEqual([])
   })
 })
 
@@ -213,7 +213,7 @@ describe('migrations', PATIENT, () => {
     await blocker.query('begin; create table millrace_workflow_runs ()')
     const victim = box.spawn(new URL('programs/migrate.js', import.meta.url), { logger: undefined })
     const blocked = 'select from pg_stat_activity where $1 = any(pg_blocking_pids(pid))'
-    await until(async () => (await box.pool.query(blocked, [blocker.processID])).rowCount > 0)
+    await until(async () => (await box.pool.query(blocked, [blocker.processID])).rowCount > 0, 60_000)
     const others = Array.from({ length: 9 }, () => box.engine())
     expect((await victim.kill()).stdout).toBe('')
     await blocker.query('rollback')

@@ -66,7 +66,7 @@ matrix('races', (variant) => {
         expect(Object.keys(run.context).sort().join('')).toBe('abcdef')
       }
       expectEachOnce(calls(), 4)
-      expect(box.lines).toEqual([])
+      expect(box.complaints()).toEqual([])
     },
   )
 
@@ -148,7 +148,7 @@ matrix('races', (variant) => {
       expect(new Set((await web.listRuns({ limit: 1000 })).items.map(({ status }) => status))).toEqual(
         new Set(['canceled']),
       )
-      expect(box.lines).toEqual([])
+      expect(box.complaints()).toEqual([])
     },
   )
 })

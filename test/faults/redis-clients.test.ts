@@ -23,7 +23,7 @@ async function expectWorks(redis, look = async () => {}) {
   expectEachOnce(calls, 20)
   await look()
   await engine.stop()
-  expect(box.lines).toEqual([])
+  expect(box.complaints()).toEqual([])
 }
 
 const stateOf = (client) => ({

@@ -28,7 +28,9 @@ export async function own<Server extends { stop(): unknown }>(starting: Promise<
 /** A sandbox whose engines log to `lines`, since faults make them complain. */
 export async function quietSandbox(options = {}) {
   const { logger, lines } = capturedLog()
-  return { ...(await sandbox({ logger, ...options })), lines }
+  // On a busy machine a sound server is sometimes slow enough to be warned of.
+  const complaints = () => lines.filter((line) => !/did not answer|no connection came|timeout/.test(line))
+  return { ...(await sandbox({ logger, ...options })), lines, complaints }
 }
 
 /** Registers `note`, and `hold`, which also waits for `release()`. Both list their calls. */

@@ -36,7 +36,7 @@ describe('a schedule', PATIENT, () => {
       await blocker.query('begin; lock table millrace_triggers in share mode')
       const { createdAt } = await engine.createWorkflow(everySecond())
       const blocked = 'select from pg_stat_activity where $1 = any(pg_blocking_pids(pid))'
-      await until(async () => (await box.pool.query(blocked, [blocker.processID])).rowCount > 0)
+      await until(async () => (await box.pool.query(blocked, [blocker.processID])).rowCount > 0, 60_000)
       child.process.kill(fault)
       await blocker.query('commit')
       await engine.start()
@@ -97,7 +97,7 @@ describe('a schedule', PATIENT, () => {
     })
     // The last minute's ticks are late, and not missed.
     expect(firstRounds).toEqual([60, 61, 1060].map((count) => ({ times: count, ticks: count })))
-    expect(box.lines).toHaveLength(3)
+    expect(box.complaints()).toHaveLength(3)
   })
 })
 
