@@ -45,10 +45,11 @@ export class Driver {
           'The test engine was stopped while it ran. Await drain() and advance() first.',
         )
       for (const { call } of this.#running()) if (call && call.timesOutAt <= now) call.timeOut()
+      const idle = slots.nextIdle()
       const { swept, admitted, hasBacklog, nextAt } = await this.#crank.turn(now)
-      if (!swept && !hasBacklog && admitted === 0) {
-        // The replies to the last commits, and so their hooks, may still be on the way.
-        await Promise.all([slots.idle(), sweeper.quiet()])
+      // The replies to the last commits, and so their hooks, may come after the database has shown them.
+      if (!swept && !hasBacklog && admitted === 0 && slots.openFences().size === 0) {
+        await sweeper.quiet()
         return nextAt
       }
       const running = this.#running()
@@ -64,7 +65,7 @@ export class Driver {
         await this.#crank.unstick()
         unstuckAt = performance.now()
       }
-      if (!swept) await endsWithin(slots.nextIdle(), LOOK_EVERY_MS)
+      if (!swept) await endsWithin(idle, LOOK_EVERY_MS)
     }
   }
 
