@@ -49,3 +49,10 @@ export async function releaseTakenMessages(db: Db): Promise<void> {
   await db.rows(sql`update ${db.t.messages} set fire_at = due_at where ctid = any(array(
     select ctid from ${db.t.messages} where fire_at > ${db.now} and due_at <= ${db.now} for update skip locked))`)
 }
+
+export function inOneSnapshot<Result>(db: Db, read: (tx: Db) => Promise<Result>): Promise<Result> {
+  return db.transaction(async (tx) => {
+    await tx.rows(sql`set transaction isolation level repeatable read`)
+    return read(tx)
+  })
+}

@@ -1,7 +1,7 @@
 import { closedUntil, roomIn } from '../queue/lane-room.js'
 import { pruneOlder } from '../runs/prune.js'
-import { type Agenda, readAgenda, releaseTakenMessages } from '../store/agenda.js'
-import { readLanes } from '../store/lanes.js'
+import { type Agenda, inOneSnapshot, readAgenda, releaseTakenMessages } from '../store/agenda.js'
+import { type LaneState, readLanes } from '../store/lanes.js'
 import { queueLane } from '../store/task-ids.js'
 import { withdrawUnclaimed } from '../store/tasks.js'
 import { registerWorker } from '../store/workers.js'
@@ -42,7 +42,7 @@ export class Crank {
     const handlers = crew.registry.handlers.size
     if (handlers !== this.#handlers) await registerWorker(crew.db, profile())
     this.#handlers = handlers
-    const agenda = await readAgenda(crew.db, crew.settings.missingHandlerGraceMs)
+    const { agenda, states } = await this.#look()
     const times = { ...agenda, routing: agenda.unrouted ? now : null }
     const chores = (['routing', 'ticks', 'tickets', 'messages', 'unhandled'] as const).map((name) => ({
       name,
@@ -50,7 +50,7 @@ export class Crank {
     }))
     const due = chores.filter(({ at }) => at <= now)
     for (const { name } of due) await sweeper.doNow(name)
-    const { hasBacklog, nextAt } = await this.#openLanes(agenda)
+    const { hasBacklog, nextAt } = this.#openLanes(agenda, states)
     return {
       swept: due.length > 0,
       admitted: agenda.admitted,
@@ -70,18 +70,28 @@ export class Crank {
     if (settings.retention) await pruneOlder(runtime, db, settings.retention)
   }
 
-  async #openLanes({ lanes }: Agenda): Promise<Pick<Turn, 'hasBacklog' | 'nextAt'>> {
+  /** Held lanes are read in one snapshot with the agenda, or a step that left its lane between the two would be seen in neither. */
+  async #look(): Promise<{ agenda: Agenda; states: LaneState[] }> {
     const { crew, admitter } = this.parts
-    const served = lanes.filter(({ queue }) => admitter.serves(queue))
-    const backlogs = served.filter(({ lane, queue }) => lane === queueLane(queue))
-    const held = served.filter((line) => !backlogs.includes(line) && crew.registry.handlers.has(line.handler))
-    const states =
-      held.length === 0
-        ? []
-        : await readLanes(
-            crew.db,
-            held.map(({ lane }) => lane),
-          )
+    const graceMs = crew.settings.missingHandlerGraceMs
+    const heldIn = ({ lanes }: Agenda): string[] =>
+      lanes
+        .filter(
+          ({ lane, queue, handler }) =>
+            lane !== queueLane(queue) && admitter.serves(queue) && crew.registry.handlers.has(handler),
+        )
+        .map(({ lane }) => lane)
+    const first = await readAgenda(crew.db, graceMs)
+    if (heldIn(first).length === 0) return { agenda: first, states: [] }
+    return inOneSnapshot(crew.db, async (tx) => {
+      const agenda = await readAgenda(tx, graceMs)
+      return { agenda, states: await readLanes(tx, heldIn(agenda)) }
+    })
+  }
+
+  #openLanes({ lanes }: Agenda, states: LaneState[]): Pick<Turn, 'hasBacklog' | 'nextAt'> {
+    const { admitter } = this.parts
+    const backlogs = lanes.filter(({ lane, queue }) => lane === queueLane(queue) && admitter.serves(queue))
     const open = states.filter((state) => roomIn(state) > 0)
     for (const { queue } of backlogs) admitter.noteBacklog(queue)
     for (const { lane } of open) admitter.noteHeld(lane)

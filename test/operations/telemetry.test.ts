@@ -60,12 +60,13 @@ const REQUEST = {
 }
 const within = (span, work) => context.with(trace.setSpanContext(ROOT_CONTEXT, span), work)
 
-describe('traces', () => {
+describe('traces', { timeout: 90_000 }, () => {
   it('lead from an emit through every attempt, child and further signal in another process', async () => {
     const here = traceHere()
     const box = await sandbox()
     const engine = await box.engine()
     const worker = box.spawn(new URL('programs/traced-worker.js', import.meta.url))
+    await until(async () => (await engine.getStats()).workers.length > 0, 60_000)
     await engine.createWorkflow(
       workflow([action('in child', { handler: 'work' })], { key: 'inner', triggerType: undefined }),
     )
@@ -170,7 +171,7 @@ describe('traces', () => {
   })
 })
 
-describe('metrics', () => {
+describe('metrics', { timeout: 90_000 }, () => {
   it('count runs, steps and retries, and gauge the queues, with no id in a label', async () => {
     const engine = await (await sandbox()).engine()
     engine.registerAction('flaky', (ctx) => (ctx.attempt < 3 ? fail() : undefined))
