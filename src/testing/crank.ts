@@ -34,6 +34,7 @@ export class Crank {
   rest(isResting: boolean): void {
     this.parts.slots.isResting = isResting
     this.parts.sweeper.isResting = isResting
+    this.parts.crew.onCall = undefined
     this.parts.runner.poke()
   }
 

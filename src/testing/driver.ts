@@ -1,6 +1,7 @@
 import { MillraceError, quote } from '../base/errors.js'
 import { endsWithin } from '../base/timing.js'
 import { hasTimerBy } from '../store/agenda.js'
+import type { Claim } from '../store/tasks.js'
 import type { Attempt } from '../worker/attempt.js'
 import type { Crank } from './crank.js'
 
@@ -36,7 +37,9 @@ export class Driver {
   async #settle(end: number): Promise<number> {
     const { slots, sweeper, crew } = this.#crank.parts
     const { now } = this.#clock
-    const firstSeen = new Map<string, number>()
+    const firstCalled = new Map<string, number>()
+    const called = new Set<Claim>()
+    crew.onCall = (claim) => void called.add(claim)
     let unstuckAt = performance.now()
     for (;;) {
       if (slots.isClosed)
@@ -60,7 +63,8 @@ export class Driver {
         const runIds = running.map(({ claim }) => claim.tree.run.id)
         if (timesOutAt <= end || (await hasTimerBy(crew.db, runIds, end))) return Math.min(nextAt, timesOutAt)
       }
-      this.#checkPatience(firstSeen, now)
+      this.#checkPatience([...called, ...running.map(({ claim }) => claim)], firstCalled, now)
+      called.clear()
       if (performance.now() - unstuckAt > UNSTICK_EVERY_MS) {
         await this.#crank.unstick()
         unstuckAt = performance.now()
@@ -74,11 +78,10 @@ export class Driver {
   }
 
   /** Goes by the step and not the attempt, so that it also ends a handler which asks to be run again at once, for ever. */
-  #checkPatience(firstSeen: Map<string, number>, now: number): void {
-    for (const { claim } of this.#crank.parts.runner.attempts.values()) {
-      if (claim.step.task?.startedAt === undefined) continue
-      const since = firstSeen.get(claim.id) ?? performance.now()
-      firstSeen.set(claim.id, since)
+  #checkPatience(claims: Claim[], firstCalled: Map<string, number>, now: number): void {
+    for (const claim of claims) {
+      const since = firstCalled.get(claim.id) ?? performance.now()
+      firstCalled.set(claim.id, since)
       if (performance.now() - since <= this.#timeoutMs) continue
       throw new MillraceError(
         'TIMEOUT',

@@ -186,6 +186,7 @@ export class Attempt {
         resolve(outcome)
       }
       this.#cutShort = end
+      this.#crew.onCall?.(this.claim)
       const timesOutAt = (this.claim.step.task?.startedAt ?? 0) + (timeoutMs ?? Number.POSITIVE_INFINITY)
       this.call = { beganAt: this.#beganAt, timesOutAt, timeOut }
       this.#isRunning = true

@@ -5,6 +5,7 @@ import type { Runtime } from '../runs/runtime.js'
 import type { Emitter } from '../signals/emitter.js'
 import type { Db } from '../store/db.js'
 import { isOutage } from '../store/faults.js'
+import type { Claim } from '../store/tasks.js'
 import type { Committer } from './committer.js'
 import type { Registry } from './registry.js'
 
@@ -33,6 +34,8 @@ export interface Crew {
   readonly committer: Committer
   /** Fires when `stop()` has given up on what is left. */
   readonly gone: AbortSignal
+  /** Set by a test engine, which must hear of every call however brief. */
+  onCall?(claim: Claim): void
   complain(error: unknown, ids?: object): void
 }
 
