@@ -6,7 +6,7 @@ import {
   type WorkerOptions,
 } from 'bullmq'
 import { type Cluster, Redis } from 'ioredis'
-import type { Pool } from 'pg'
+import type { Pool, PoolConfig } from 'pg'
 import { MillraceError } from '../base/errors.js'
 import { isOutage, translate } from '../store/faults.js'
 import { guardedClient, settingsOf, trackSockets } from '../store/pools.js'
@@ -82,13 +82,21 @@ function postgresSettings(pool: Pool, migrate: boolean, schema = POSTGRES_SCHEMA
   }
 }
 
+/** BullMQ makes the client that it listens on from `pg` itself, and has no option for its class. */
+function guardedPostgresBackend(...args: Parameters<typeof createPostgresBackend>): unknown {
+  const backend = createPostgresBackend(...args)
+  const { Client } = args[1].connection as PoolConfig
+  Object.assign(backend.connection, { pgModule: { Client } })
+  return backend
+}
+
 export function openBackend(address: QueueAddress, pool: Pool): Backend {
   if (address.redis === undefined) {
     const { stream, cut } = trackSockets(pool.options)
     const options = { connection: { ...postgresSettings(pool, false, address.schema), stream } }
     return {
       options,
-      factory: createPostgresBackend as unknown as BackendFactory,
+      factory: guardedPostgresBackend as unknown as BackendFactory,
       gather: () => {},
       close: cut,
     }

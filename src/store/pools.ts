@@ -1,5 +1,5 @@
 import { Socket } from 'node:net'
-import pg, { type ClientConfig, type Pool, type PoolClient, type PoolConfig } from 'pg'
+import pg, { type Pool, type PoolClient, type PoolConfig } from 'pg'
 import { endsWithin } from '../base/timing.js'
 import { socketOf } from './connection.js'
 
@@ -18,9 +18,9 @@ export function guardPool(pool: Pool): Pool {
 /** A client that is checked out does the same. This class is for pools whose borrowers do not listen. */
 export function guardedClient({ Client = pg.Client }: PoolConfig): PoolConfig['Client'] {
   return class extends (Client as typeof pg.Client) {
-    constructor(config?: ClientConfig) {
-      super(config)
-      this.on('error', () => {})
+    // A listener would not do, since BullMQ removes them all before it closes a client.
+    override emit(event: string | symbol, ...args: unknown[]): boolean {
+      return (event !== 'error' || this.listenerCount(event) > 0) && super.emit(event, ...args)
     }
   }
 }

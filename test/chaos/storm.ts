@@ -31,6 +31,7 @@ export async function storm(world, traffic: Traffic, saboteur: Saboteur) {
   try {
     for (; Date.now() < world.deadline && !failure; await sleep(TICK_MS)) {
       world.over.throwIfAborted()
+      if (world.fleet.crashes.length > 0) return 'It was given up, since a worker had ended.'
       const found = await survey(pool)
       if (!found) continue
       const state = `${traffic.runs} runs sent, ${found.unfinished} unfinished, ${found.due} steps and timers due, ${strikes.length} faults`
