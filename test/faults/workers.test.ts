@@ -154,7 +154,7 @@ describe('a worker', PATIENT, () => {
     const outcome = Promise.all(runs.map(({ id }) => engine.waitForRun(id)))
     const outputs = []
     // The next process loads while this one lives.
-    for (let next = spawnWorker(box, { AWAIT_START: '1' }); ; ) {
+    for (let next = spawnWorker(box, { AWAIT_START: '1', VICTIMS: '2' }); ; ) {
       const child = await next
       child.tell('start')
       next = outputs.length < 5 ? spawnWorker(box, { AWAIT_START: '1' }) : undefined

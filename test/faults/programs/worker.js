@@ -41,14 +41,15 @@ register(
   { transactional: true },
 )
 const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms))
-let poisoned = false
+// The poison waits for this many steps to be running beside it, and they wait to die with it.
+const victims = Number(process.env.VICTIMS ?? 0)
+let bystanders = 0
 register('poison', async () => {
-  poisoned = true
-  await pause(200)
+  do await pause(20)
+  while (bystanders < victims)
   process.kill(process.pid, 'SIGKILL')
 })
-// It never outlives the poison in the same process.
-register('bystander', () => pause(300).then(() => poisoned && new Promise(() => {})))
+register('bystander', () => ++bystanders <= victims && new Promise(() => {}))
 
 if (process.env.AWAIT_START) {
   console.log('ready')
