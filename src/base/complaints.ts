@@ -16,6 +16,10 @@ export class Complaints {
     if (this.isDue(topic)) this.#logger[level](fields, message)
   }
 
+  makeDueIn(topic: string, ms: number): void {
+    this.#lastAt.set(topic, performance.now() - QUIET_MS + ms)
+  }
+
   /** True once in a while for each topic. */
   isDue(topic: string): boolean {
     const now = performance.now()

@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises'
 import { Chore } from '../base/timing.js'
 import type { Run } from '../flow/state.js'
 import { type Admission, admit, type LaneRequest } from '../store/admit.js'
@@ -11,6 +12,7 @@ const MOST_AT_ONCE = 500
 const LANES_AT_ONCE = 100
 /** How often a held lane is looked at when no time is known at which it opens. It finds the room that a dead worker left. */
 const RECHECK_MS = 400
+const LOCKED_PAUSE_MS = 5
 /** Even a lane that is closed for longer is looked at this often, in case a release has changed its limit. */
 const LONGEST_SLEEP_MS = 10_000
 /** A full worker is this late to a review, so that one with room gets there first. */
@@ -188,6 +190,8 @@ export class Admitter {
       if (more || (cursor !== '' && admission.admitted.length > 0)) this.#held.set(lane, cursor)
     }
     if (admission.admitted.length > 0) void jobs.add(admission.admitted)
+    // What was chosen is locked by another transaction, which asking again at once would not change.
+    else if (admission.lanes.some(({ more }) => more)) await sleep(LOCKED_PAUSE_MS)
     this.poke()
   }
 

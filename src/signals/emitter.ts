@@ -3,6 +3,7 @@ import type { ClientBase } from 'pg'
 import { Batcher, fulfilled, rejected } from '../base/batcher.js'
 import { MillraceError } from '../base/errors.js'
 import type { Signal } from '../flow/state.js'
+import { warnOfMismatch } from '../runs/mismatch.js'
 import type { Runtime } from '../runs/runtime.js'
 import type { Db } from '../store/db.js'
 import { isContention, reconnecting } from '../store/faults.js'
@@ -86,7 +87,11 @@ export class Emitter {
       }
       return chunks
     }
-    if (client) return (await storeAll(await this.#runtime.database.openOn(client))).flatMap(signalsOrThrow)
+    if (client) {
+      const tx = await this.#runtime.database.openOn(client)
+      if (!this.#runtime.worker) await warnOfMismatch(this.#runtime, tx)
+      return (await storeAll(tx)).flatMap(signalsOrThrow)
+    }
     // A long transaction must not take one of a worker's few connections.
     const db = await this.#runtime.database.open()
     const chunks = await reconnecting(() => db.transaction(storeAll))

@@ -94,7 +94,7 @@ export async function afterStoring(
       if (tasks.length > 0 && tree.run.parentRunId === null) runtime.reader.immutables.remember(tree.signal)
   }
   publish(runtime, db, commits)
-  if (!runtime.worker && runtime.complaints.isDue('mismatch check')) void warnOfMismatch(runtime, db)
+  if (!runtime.worker) void warnOfMismatch(runtime, db)
   if (anyoneWaits) nudgeWorkers(runtime, db)
   for (const group of new Map(
     ticketed.map((group) => [`${group.definitionId} ${group.tenantId}`, group]),

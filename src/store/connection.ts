@@ -4,7 +4,7 @@ import type { Client, ClientBase, CustomTypesConfig, Pool, PoolClient, QueryResu
 import { MillraceError } from '../base/errors.js'
 import { Json } from '../base/json.js'
 import { unescapeJson } from './escape.js'
-import { translate, unavailable } from './faults.js'
+import { PoolEnded, translate, unavailable } from './faults.js'
 
 const PARSERS: Record<number, (text: string) => unknown> = {
   16: (text) => text === 't',
@@ -190,6 +190,7 @@ const BYTES_PER_MS = 500
  */
 function borrow(pool: Pool, waitMs: number, adopt: (client: PoolClient) => Connection): Promise<Connection> {
   return new Promise((resolve, reject) => {
+    if (pool.ending) throw unavailable(new PoolEnded())
     let late = false
     const giveUp = (): void => {
       late = true

@@ -43,8 +43,18 @@ export function translate(error: unknown): unknown {
   return error
 }
 
-export function isOutage(error: unknown): boolean {
+/** The cause of a call's failure when its pool has been ended. */
+export class PoolEnded extends Error {
+  override readonly message = 'its pool has been ended'
+}
+
+function isUnavailable(error: unknown): error is MillraceError {
   return error instanceof MillraceError && error.code === 'UNAVAILABLE'
+}
+
+/** Whether waiting may mend it. An ended pool never comes back. */
+export function isOutage(error: unknown): boolean {
+  return isUnavailable(error) && !(error.cause instanceof PoolEnded)
 }
 
 /** Whether the same work may succeed if it is simply tried again. */
@@ -61,7 +71,7 @@ export async function reconnecting<Result>(work: () => Promise<Result>): Promise
     try {
       return await work()
     } catch (error) {
-      if (!isOutage(error) || (pauseMs > 20 && performance.now() - began + pauseMs > RECONNECT_FOR_MS))
+      if (!isUnavailable(error) || (pauseMs > 20 && performance.now() - began + pauseMs > RECONNECT_FOR_MS))
         throw error
       await sleep(pauseMs)
     }

@@ -3,7 +3,7 @@ import type { QueryResult } from 'pg'
 import { type Connection, PLANNER_SETTINGS } from './connection.js'
 import type { Db, Installation } from './db.js'
 
-/** Set for the length of the transaction, so it is gone if the handler has ended that. */
+/** Holds the engine's role for the length of the transaction, so it is gone if the handler has ended that. */
 const MARK = 'millrace.in_step'
 
 /**
@@ -27,21 +27,22 @@ export async function beginForHandler(
   const { pid } = await lastRow<{ pid: number }>(connection, [
     'begin isolation level read committed',
     `set local idle_in_transaction_session_timeout = ${idleTransactionMs}`,
-    `set local ${MARK} = 'yes'`,
-    `select pg_backend_pid() as pid, ${WATCH_CLIENT}`,
+    `select pg_backend_pid() as pid, set_config('${MARK}', current_setting('role'), true), ${WATCH_CLIENT}`,
   ])
   return pid
 }
 
-/** Readies the transaction for the engine's statements. Returns false if it is no longer the one that was begun. */
-export async function takeOverFromHandler(connection: Connection): Promise<boolean> {
-  const { mark } = await lastRow<{ mark: string | null }>(connection, [
+/** Readies the transaction for the engine's statements. The handler may have taken another role, for row-level security. */
+export async function takeOverFromHandler(connection: Connection): Promise<'intact' | 'ended' | 'readOnly'> {
+  const { role, mode } = await lastRow<{ role: string | null; mode: string }>(connection, [
     // Deferred constraints are checked now, so that the step fails for them and is not taken to have lost its commit.
     'set constraints all immediate',
     ...PLANNER_SETTINGS.map((setting) => `set local ${setting}`),
-    `select current_setting('${MARK}', true) as mark`,
+    `select case when mark <> '' then set_config('role', mark, true) end as role, current_setting('transaction_read_only') as mode
+      from current_setting('${MARK}', true) mark`,
   ])
-  return mark === 'yes'
+  if (role === null) return 'ended'
+  return mode === 'on' ? 'readOnly' : 'intact'
 }
 
 export async function sessionExists(db: Db, pid: number): Promise<boolean> {

@@ -1,4 +1,5 @@
 import { Socket } from 'node:net'
+import { setTimeout as sleep } from 'node:timers/promises'
 import pg, { type Pool, type PoolClient, type PoolConfig } from 'pg'
 import { endsWithin } from '../base/timing.js'
 import { socketOf } from './connection.js'
@@ -39,11 +40,22 @@ function owned(pool: Pool): Pool {
 
 /** Ends a pool that the engine made. Connections that are stuck, or whose server is silent, are cut. */
 export async function closePool(pool: Pool): Promise<void> {
+  // An ending pool serves nobody who waits for it, so calls that are under way get a moment to finish first.
+  const deadline = performance.now() + CLOSE_WITHIN_MS
+  do await sleep(1)
+  while (pool.waitingCount + pool.totalCount > pool.idleCount && performance.now() < deadline)
   await endsWithin(pool.end(), CLOSE_WITHIN_MS)
   for (const client of clientsOf.get(pool) ?? []) {
     client.on('error', () => {})
     socketOf(client)?.destroySoon()
     socketOf(client)?.unref()
+  }
+}
+
+/** After one connection has gone silent the idle ones may have too, and each would keep a borrower waiting to find out. */
+export function dropIdleClients(pool: Pool): void {
+  for (let idle = pool.idleCount - pool.waitingCount; idle > 0; idle--) {
+    pool.connect((_error, client) => client?.release(true))
   }
 }
 

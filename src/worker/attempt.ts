@@ -27,6 +27,8 @@ const RELEASED: Outcome = { kind: 'released' }
 
 /** What an attempt needs of the worker's slots. */
 export interface Berth {
+  /** The worker is stopping, so no handler may begin. */
+  isClosed(): boolean
   /** Resolves once nothing else is running in this process. */
   solitude(): Promise<void>
   /** Takes a reserved claim through its gates. Gives its start, or nothing if it was put back to wait. */
@@ -51,7 +53,6 @@ export class Attempt {
   #cutShort: ((outcome: Outcome | Promise<Outcome>) => void) | undefined
   #tookMs = 0
   #isRunning = false
-  #isHandedBack = false
 
   constructor(crew: Crew, claim: Claim, berth: Berth) {
     this.#crew = crew
@@ -82,7 +83,6 @@ export class Attempt {
 
   /** Stops waiting for the handler, and gives the step back with no attempt spent. */
   handBack(reason: string): void {
-    this.#isHandedBack = true
     this.#cutShort?.(RELEASED)
     this.abort(reason)
   }
@@ -93,16 +93,17 @@ export class Attempt {
   }
 
   /** Returns the next step of the run, if this worker claimed one. */
-  async run(seen: Surroundings): Promise<Claim | undefined> {
+  run(seen: Surroundings): Promise<Claim | undefined> {
+    return this.#run(seen).finally(() => this.#tx?.rollBack(true))
+  }
+
+  async #run(seen: Surroundings): Promise<Claim | undefined> {
     const outcome = await this.#attempt(seen).catch((error) => {
       if (error instanceof StepFailure) return failure(error.code, error.message, false)
       this.#crew.complain(error, idsOf(this.claim))
       return RELEASED
     })
-    if (!outcome) {
-      await this.#tx?.rollBack(false)
-      return undefined
-    }
+    if (!outcome) return undefined
     // The gates hear first, so that the step which takes this slot finds them closed.
     const { db, gone } = this.#crew
     if (
@@ -126,7 +127,7 @@ export class Attempt {
     const { claim } = this
     const { registry, gone } = this.#crew
     const handler = registry.handlers.get(claim.handler)
-    if (this.#isHandedBack) return RELEASED
+    if (this.#berth.isClosed()) return RELEASED
     if (!handler) return this.#leaveForAnother()
     if (claim.tree.run.isReplay && handler.options.replaySafe === false) return { kind: 'withheld' }
     const newContext = (): WorkflowContext =>
@@ -135,7 +136,7 @@ export class Attempt {
         seen,
       )
     if (claim.alone) await this.#berth.solitude()
-    if (this.#isHandedBack) return RELEASED
+    if (this.#berth.isClosed()) return RELEASED
     const { task } = claim.step
     if (task && task.startedAt === undefined) {
       this.gates = gatesOf(handler, claim, newContext)
@@ -150,7 +151,7 @@ export class Attempt {
       )
     }
     // A cancel that this process heard of meanwhile spares the handler altogether.
-    if (this.#isHandedBack || this.#controller?.signal.aborted) return RELEASED
+    if (this.#berth.isClosed() || this.#controller?.signal.aborted) return RELEASED
     return observed(this.#crew.runtime.logger, claim, () => this.#call(handler, newContext()))
   }
 

@@ -52,7 +52,7 @@ export class Lifecycle {
 
   async stop(given: unknown): Promise<void> {
     const { timeoutMs } = parseArgument(stopOptions, given ?? {})
-    this.#worker?.takeNoMore()
+    void this.#worker?.drain(timeoutMs)
     await this.#inTurn(async () => {
       await this.#worker?.stop(timeoutMs)
       this.#worker = undefined

@@ -4,6 +4,7 @@ import { isRecord, type Json, JsonFault, toJson } from '../base/json.js'
 import { type Limits, MAX_DURATION_MS } from '../base/limits.js'
 import { readableText } from '../base/readable.js'
 import { schemaIssues } from '../base/standard-schema.js'
+import { endsWithin } from '../base/timing.js'
 import type { StoredStep } from '../base/workflows.js'
 import { parseSteps } from '../definition/validate.js'
 import { allSteps } from '../definition/walk.js'
@@ -13,6 +14,9 @@ import type { Claim } from '../store/tasks.js'
 import type { Handler } from './registry.js'
 
 // What a handler returned or threw, as an outcome.
+
+/** The attempt's own timeout is over by then, so `shouldRetry` needs one of its own. */
+const SHOULD_RETRY_MS = 5000
 
 export function failure(
   code: FailureCode,
@@ -142,9 +146,12 @@ export async function outcomeOfThrow(
     outcome = classify(thrown)
     if (outcome.kind !== 'failed' || !outcome.retryable || !options.shouldRetry) return outcome
     const error = thrown instanceof Error ? thrown : new Error(outcome.error.message, { cause: thrown })
-    return { ...outcome, retryable: Boolean(await options.shouldRetry(error, ctx)) }
+    const answer = Promise.resolve(options.shouldRetry(error, ctx))
+    if (!(await endsWithin(answer, SHOULD_RETRY_MS)))
+      throw new Error(`It gave no answer in ${SHOULD_RETRY_MS} ms.`)
+    return { ...outcome, retryable: Boolean(await answer) }
   } catch (error) {
-    ctx.log.warn('shouldRetry threw, so the retry policy decides alone.', { error })
+    ctx.log.warn('shouldRetry failed, so the retry policy decides alone.', { error })
     return outcome
   }
 }

@@ -14,7 +14,6 @@ import { idsOf } from './observe.js'
 import type { Slots } from './slots.js'
 
 const MOST_AT_ONCE = 256
-const STOPPING = 'The worker is stopping.'
 
 /** Fills the worker's slots: takes jobs, claims their steps, and runs an attempt for each. */
 export class Runner {
@@ -62,7 +61,9 @@ export class Runner {
     this.#isTaking = true
     const notices = await this.#jobs.take(Math.min(this.#slots.free, MOST_AT_ONCE))
     this.#isTaking = false
-    if (notices.length > 0 && !this.#slots.isClosed)
+    // The worker may have begun to stop meanwhile, or to run a step alone.
+    if (notices.length > 0 && !this.#slots.takesMore) void this.#jobs.add(notices)
+    else if (notices.length > 0)
       void this.#claim([...new Map(notices.map((notice) => [notice.id, notice])).values()])
     this.poke()
   }
@@ -109,10 +110,8 @@ export class Runner {
     let offered: number | undefined
     let next: Claim | undefined
     const berth: Berth = {
-      solitude: () =>
-        this.#slots
-          .solitude(fence)
-          .then(() => (this.#slots.isClosed ? attempt.handBack(STOPPING) : undefined)),
+      isClosed: () => this.#slots.isClosed,
+      solitude: () => this.#slots.solitude(fence),
       pass: (request) =>
         outlasting(
           () => gone,
@@ -134,7 +133,6 @@ export class Runner {
           () => gone,
           () => this.#preparing.submit(held),
         ))
-      if (this.#slots.isClosed) attempt.handBack(STOPPING)
       next = await attempt.run(seen)
     } catch (error) {
       complain(error, idsOf(held))

@@ -11,9 +11,13 @@ import type { Crew } from './crew.js'
 
 const SILENCE_MS = 12_000
 const IDLE_TIMEOUT = '25P03'
-/** It is not tried again, since what the handler committed by itself would be written twice. */
-const ENDED_BY_HANDLER =
-  'The handler committed or rolled back ctx.tx itself, so its writes cannot commit with the step. Leave that to the engine, and use a savepoint to undo a part.'
+/** Neither is tried again: it would end the same way, and what the handler committed by itself would be written twice. */
+const SPOILED = {
+  ended:
+    'The handler committed or rolled back ctx.tx itself, so its writes cannot commit with the step. Leave that to the engine, and use a savepoint to undo a part.',
+  readOnly:
+    "The handler made ctx.tx read-only, so the step's success cannot be written in it. Use a client of your own.",
+}
 
 /** The transaction of a `transactional` action. The handler's writes and the step's success commit in it together. */
 export class StepTransaction {
@@ -31,8 +35,7 @@ export class StepTransaction {
     this.#backendPid = backendPid
     // The server ends a transaction that idles for a lease. A frozen process sends no pings, and a live one does.
     this.#keepAlive = setInterval(() => {
-      if ((connection.client as { readyForQuery?: boolean }).readyForQuery === false)
-        void this.#checkSession()
+      if (this.#isBusy) void this.#checkSession()
       else this.#pinging = connection.run({ text: '' }).catch(() => {})
     }, crew.db.installation.idleTransactionMs / 4)
   }
@@ -60,10 +63,15 @@ export class StepTransaction {
     })
   }
 
+  /** A query is in flight. Anything sent now would wait behind it, for however long it takes. */
+  get #isBusy(): boolean {
+    return (this.#connection.client as { readyForQuery?: boolean }).readyForQuery === false
+  }
+
   /** Why the transaction was lost, if it was: the process did not keep it alive, or the connection broke. */
   async loss(): Promise<'lost' | 'released' | undefined> {
     await this.#end()
-    if (!this.#connection.fault) await this.#connection.run({ text: '' }).catch(() => {})
+    if (!this.#connection.fault && !this.#isBusy) await this.#connection.run({ text: '' }).catch(() => {})
     const { fault } = this.#connection
     return fault && (sqlState(fault) === IDLE_TIMEOUT ? 'lost' : 'released')
   }
@@ -72,8 +80,8 @@ export class StepTransaction {
   async commit(event: RunEvent): Promise<Applied> {
     const { runtime, db } = this.#crew
     await this.#end()
-    if (!(await takeOverFromHandler(this.#connection)))
-      throw new StepFailure('HANDLER_FAILED', ENDED_BY_HANDLER)
+    const left = await takeOverFromHandler(this.#connection)
+    if (left !== 'intact') throw new StepFailure('HANDLER_FAILED', SPOILED[left])
     const tx = Db.onConnection(db.installation, this.#connection)
     const tree = (await runtime.reader.load(tx, [event.runId], 'wait')).get(event.runId)
     if (!tree) return { result: undefined }
@@ -94,16 +102,16 @@ export class StepTransaction {
     return { result, next: claimUnder(event, commits[0]) }
   }
 
-  /** Does nothing after a commit. A handler that is still running has its connection closed under it. */
+  /** Does nothing after a commit. A handler or a query that is still running has its connection closed under it. */
   async rollBack(handlerIsRunning: boolean): Promise<void> {
     const ending = this.#end()
-    if (!handlerIsRunning)
-      await ending
-        .then(() => this.#connection.run({ text: 'rollback' }))
-        .then(
-          () => this.#connection.release(),
-          () => {},
-        )
+    if (!handlerIsRunning) await ending
+    if (!handlerIsRunning && !this.#isBusy) {
+      await this.#connection.run({ text: 'rollback' }).then(
+        () => this.#connection.release(),
+        () => {},
+      )
+    }
     this.#connection.release(true)
   }
 

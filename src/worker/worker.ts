@@ -1,6 +1,6 @@
 import type { Pool } from 'pg'
 import { digest, newId } from '../base/ids.js'
-import { endsWithin } from '../base/timing.js'
+import { deferred, endsWithin } from '../base/timing.js'
 import { describeAddress } from '../queue/address.js'
 import { Admitter } from '../queue/admitter.js'
 import { preparePostgresBackend } from '../queue/backends.js'
@@ -11,7 +11,7 @@ import type { LocalWorker, Runtime } from '../runs/runtime.js'
 import { Emitter } from '../signals/emitter.js'
 import { Db, type Installation } from '../store/db.js'
 import { isOutage } from '../store/faults.js'
-import { closePool, derivePool } from '../store/pools.js'
+import { closePool, derivePool, dropIdleClients } from '../store/pools.js'
 import { taskId } from '../store/task-ids.js'
 import type { Notice, Placer } from '../store/tasks.js'
 import { type Pulse, retireWorker, type WorkerProfile } from '../store/workers.js'
@@ -56,6 +56,8 @@ export class Worker implements LocalWorker {
   readonly #runner: Runner
   readonly #sweeper: Sweeper
   readonly #heartbeat: Heartbeat
+  readonly #drained = deferred()
+  #idle: Promise<void> | undefined
   readonly #gauges: Gauges
 
   private constructor(
@@ -141,6 +143,7 @@ export class Worker implements LocalWorker {
     this.#heartbeat = new Heartbeat(this.#crew, beatPool, () => this.#profile(), {
       beforePulse: () => this.#beforePulse(),
       onLease: (isHeld) => {
+        if (this.#runner.hasLease && !isHeld) for (const own of [workPool, txPool]) dropIdleClients(own)
         this.#runner.hasLease = isHeld
         poke()
       },
@@ -215,21 +218,24 @@ export class Worker implements LocalWorker {
     this.#heartbeat.hurry()
   }
 
-  takeNoMore(): void {
+  /** Takes no new step, and hands back what is still running after `timeoutMs`. Of several calls, the earliest time counts. */
+  drain(timeoutMs: number): Promise<void> {
     this.#slots.isClosed = true
+    this.#idle ??= this.#slots.idle()
+    void endsWithin(Promise.race([this.#idle, this.#drained.promise]), timeoutMs).then(() => {
+      for (const attempt of this.#runner.attempts.values())
+        attempt.handBack('The worker stopped, and handed the step back.')
+      this.#drained.resolve()
+    })
+    return this.#drained.promise
   }
 
   async stop(timeoutMs: number): Promise<void> {
     const { runtime, db } = this.#crew
-    this.takeNoMore()
     this.#gauges.detach()
     const sweeping = Promise.all([this.#sweeper.stop(), this.#admitter.stop()])
-    const idle = this.#slots.idle()
-    if (!(await endsWithin(idle, timeoutMs))) {
-      for (const attempt of this.#runner.attempts.values())
-        attempt.handBack('The worker stopped, and handed the step back.')
-    }
-    await endsWithin(Promise.all([idle, sweeping]), CLOSE_WITHIN_MS)
+    await this.drain(timeoutMs)
+    await endsWithin(Promise.all([this.#idle, sweeping]), CLOSE_WITHIN_MS)
     if (runtime.worker === this) runtime.worker = undefined
     this.#gone.abort()
     let isLast = false
