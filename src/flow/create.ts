@@ -27,7 +27,6 @@ export function newRun(
     revision: 0,
     currentStepIndex: 0,
     memory: {
-      ...lineage,
       phase: 'pending',
       steps: 0,
       endings: 0,
@@ -35,6 +34,7 @@ export function newRun(
       aborting: 0,
       resultBytes: 0,
       retries: 0,
+      ...lineage,
     },
     error: null,
     output: null,

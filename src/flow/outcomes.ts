@@ -44,7 +44,7 @@ export function* report(
   if (!step || current?.workerId !== holder.workerId || current.fence !== holder.fence) return false
   const started = step.task?.startedAt !== undefined
   if (outcome?.kind !== 'withheld') noteStart(tree, step)
-  for (const log of logs) tree.changes.logs.push({ ...log, step })
+  for (const log of logs) tree.changes.logs.push({ step, ...log })
   if (progress) {
     step.memory.progress = progress
     tree.record('step_progress', step, { ...progress })

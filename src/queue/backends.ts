@@ -19,8 +19,8 @@ const POSTGRES_CONNECTIONS = 3
 export interface Backend {
   options: Pick<WorkerOptions, 'connection' | 'prefix'>
   factory?: BackendFactory
-  /** Lets the commands of this turn of the event loop leave in one write. */
-  gather(): void
+  /** Lets the commands of this turn of the event loop leave in one write, and tells whether it can. */
+  gather(): boolean
   close(): void
 }
 
@@ -49,11 +49,12 @@ function connect(redis: RedisOption): Redis | Cluster {
   })
 }
 
-function gather(client: Redis | Cluster): void {
+function gather(client: Redis | Cluster): boolean {
   const stream = isCluster(client) ? undefined : client.stream
   stream?.cork()
   // A tick that a promise queues runs once all promises have, which is when BullMQ has issued its commands.
   queueMicrotask(() => process.nextTick(() => stream?.uncork()))
+  return stream !== undefined
 }
 
 /** Settings for BullMQ's own pool. Its commits need not reach the disk, since a lost job is sent again. */
@@ -97,7 +98,7 @@ export function openBackend(address: QueueAddress, pool: Pool): Backend {
     return {
       options,
       factory: guardedPostgresBackend as unknown as BackendFactory,
-      gather: () => {},
+      gather: () => false,
       close: cut,
     }
   }

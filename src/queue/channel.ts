@@ -57,9 +57,13 @@ export class Channel {
   }
 
   async add(notices: Notice[]): Promise<void> {
-    await this.#queue.addBulk(
-      notices.map(({ id, handler }) => ({ name: handler, data: id, opts: JOB_OPTIONS })),
-    )
+    // An ioredis pipeline is dearer than its commands, so where those leave in one write anyway they go singly.
+    if (this.#backend.gather())
+      await Promise.all(notices.map(({ id, handler }) => this.#queue.add(handler, id, JOB_OPTIONS)))
+    else
+      await this.#queue.addBulk(
+        notices.map(({ id, handler }) => ({ name: handler, data: id, opts: JOB_OPTIONS })),
+      )
   }
 
   /** Fewer than `count` means that the queue is empty. */

@@ -1,5 +1,6 @@
 import type { Pool } from 'pg'
 import type { Complaints } from '../base/complaints.js'
+import { Roster } from '../base/roster.js'
 import { Bell, deferred, endsWithin } from '../base/timing.js'
 import type { Notice } from '../store/tasks.js'
 import type { QueueAddress } from './address.js'
@@ -32,7 +33,7 @@ export class JobQueue {
   readonly #keeping: Promise<void>
   readonly #firstTry = deferred()
   /** Each ends a call that is in flight, with no result. */
-  readonly #pending = new Set<() => void>()
+  readonly #pending = new Roster<() => void>()
   #channel: Channel | undefined
   #waitingOn: Channel | undefined
   #closed = false
@@ -135,12 +136,13 @@ export class JobQueue {
         end(undefined)
       }
       const end = (result: Result | undefined): void => {
+        if (ended) return
         ended = true
         clearTimeout(timer)
-        this.#pending.delete(end as () => void)
+        this.#pending.remove(place)
         resolve(result)
       }
-      this.#pending.add(end as () => void)
+      const place = this.#pending.add(end as () => void)
       work(channel).then(end, fail)
     })
   }
@@ -181,7 +183,7 @@ export class JobQueue {
       }
       this.#channel = undefined
       this.#firstTry.resolve()
-      for (const end of this.#pending) end()
+      for (const end of this.#pending.list()) end()
       if (channel) await endsWithin(channel.close(), CLOSE_WITHIN_MS).catch(() => {})
       if (!this.#closed) await this.#broken.sleep(RECONNECT_MS)
     }

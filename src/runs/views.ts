@@ -21,6 +21,8 @@ const EAGER_LENGTH = 2048
 
 const NUMBERED_LANES: string[] = [LANE.branch, LANE.case, LANE.item, LANE.pass, LANE.node]
 
+const OPTIONAL_SIGNAL_FIELDS = ['resourceType', 'resourceId', 'environment', 'idempotencyKey'] as const
+
 function dateOf(time: Instant | null): Date | undefined {
   return typeof time === 'number' ? new Date(time) : undefined
 }
@@ -36,8 +38,10 @@ export function contextView(context: Map<string, Json>): Record<string, unknown>
   return view
 }
 
-export function signalView({ payload, createdAt, ...fields }: Signal): TriggerEnvelope {
-  const view = { ...present(fields), createdAt: new Date(createdAt) } as TriggerEnvelope
+export function signalView(signal: Signal): TriggerEnvelope {
+  const { id, tenantId, source, type, payload, createdAt } = signal
+  const view = { id, tenantId, source, type, createdAt: new Date(createdAt) } as TriggerEnvelope
+  for (const field of OPTIONAL_SIGNAL_FIELDS) if (signal[field] !== undefined) view[field] = signal[field]
   setCopy(view, 'payload', payload)
   return view
 }
@@ -79,7 +83,8 @@ function snapshotOf(version: Version): Json<DefinitionSnapshot> {
 
 /** `lazy` puts off the copy of the workflow until it is read, for callers that get a run with every step. */
 export function runView(run: Run, version: Version, context: Map<string, Json>, lazy = false): WorkflowRun {
-  const view = { ...runSummary(run), context: contextView(context) } as WorkflowRun
+  const view = runSummary(run) as WorkflowRun
+  view.context = contextView(context)
   if (run.status === 'completed') view.output = run.output ? run.output.copy() : contextView(context)
   if (lazy) defineLazy(view, 'definitionSnapshot', () => snapshotOf(version).copy())
   else view.definitionSnapshot = snapshotOf(version).copy()

@@ -99,7 +99,7 @@ export function draftOf(
       ? EMPTY
       : payloadOf(fields.payload, [...root, 'payload'], limits, 'INVALID_SIGNAL')
   return {
-    signal: { ...fields, id: newId('trg'), payload, createdAt: 0 },
+    signal: Object.assign(fields, { id: newId('trg'), payload, createdAt: 0 }),
     lineage: { depth: 1 },
     dedupeKey: idempotencyKey && digest('emit', tenantId, type, idempotencyKey),
     startAt,

@@ -110,7 +110,7 @@ export async function match(runtime: Runtime, db: Db, drafts: Draft[], deferred:
           })
           continue
         }
-        const tree = newRun(version, signal, limits, { ...lineage, priority })
+        const tree = newRun(version, signal, limits, { priority, ...lineage })
         launches.push({
           draft,
           arrival,

@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto'
 import type { Socket } from 'node:net'
-import type { Client, ClientBase, CustomTypesConfig, Pool, PoolClient, QueryResult } from 'pg'
+import type { Client, ClientBase, CustomTypesConfig, Pool, PoolClient, QueryConfig, QueryResult } from 'pg'
 import { MillraceError } from '../base/errors.js'
 import { Json } from '../base/json.js'
 import { unescapeJson } from './escape.js'
@@ -71,16 +71,13 @@ export function socketOf(client: Client): Socket | undefined {
 }
 
 /** Runs one statement on a client that someone else manages. */
-export async function execute(
-  client: ClientBase,
-  { text, values, rowMode, hot }: Statement,
-): Promise<QueryResult> {
+export function execute(client: ClientBase, { text, values, rowMode, hot }: Statement): Promise<QueryResult> {
   const name = hot && tuned.get(client) ? preparedName(text) : undefined
-  try {
-    return await client.query({ text, values, name, types: TYPES, ...(rowMode && { rowMode }) })
-  } catch (error) {
-    throw translate(error)
-  }
+  const query = { text, values, name, types: TYPES, rowMode } as QueryConfig
+  // The callback that `pg` would make for a promise goes straight to V8's old generation, and takes the rows with it.
+  return new Promise((resolve, reject) => {
+    client.query(query, (error, result) => (error ? reject(translate(error)) : resolve(result)))
+  })
 }
 
 /** A client borrowed from a pool, and given up if the server goes silent. */

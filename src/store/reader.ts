@@ -65,7 +65,7 @@ export class Reader {
    */
   async drive<Result>(db: Db, jobs: Job<Result>[]): Promise<PromiseSettledResult<Result>[]> {
     const results: PromiseSettledResult<Result>[] = new Array(jobs.length)
-    let going = jobs.map((job, n) => ({ ...job, n, answer: undefined as unknown }))
+    let going = jobs.map(({ tree, flow }, n) => ({ tree, flow, n, answer: undefined as unknown }))
     while (going.length > 0) {
       const needs = new Map<keyof Questions, { job: (typeof going)[number]; need: Need }[]>()
       going = going.filter((job) => {

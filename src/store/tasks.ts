@@ -6,7 +6,7 @@ import type { Tree } from '../flow/tree.js'
 import { type Db, milliseconds } from './db.js'
 import type { Reader } from './reader.js'
 import { type StepRow, toStep } from './rows.js'
-import { fields, list } from './rowset.js'
+import { fields, list, rowset } from './rowset.js'
 import { isRestricted } from './rule-terms.js'
 import type { Row } from './schema/index.js'
 import { OWN_QUEUE_LANE, splitTaskId } from './task-ids.js'
@@ -70,24 +70,26 @@ export async function claim(
   { workerId, firstFence, ids, reserve }: ClaimRequest,
 ): Promise<Claim[]> {
   const { tasks, runs, steps } = db.t
-  const paths = ids.map((id) => splitTaskId(id).path)
+  const asked = rowset('v', [...ids.entries()], {
+    id: ['text', ([, id]) => id],
+    scope: ['text', ([, id]) => scopeOf(splitTaskId(id).path)],
+    fence: ['int8', ([n]) => firstFence + n],
+  })
   const rows = await db.hot<ClaimRow>(sql`
-    with asked as (select ${list('text', ids)} as ids, ${workerId}::text as worker, ${firstFence - 1}::int8 as base, ${db.now} as now),
+    with clock as (select ${db.now} as now),
     claimed as (
-      update ${tasks} k set worker_id = worker, fence = base + array_position(ids, k.id), admitted_at = coalesce(admitted_at, now),
+      update ${tasks} k set worker_id = ${workerId}, fence = v.fence, admitted_at = coalesce(admitted_at, now),
         started_at = case when not (alone or k.id = any(${list('text', reserve)}) or ${isRestricted(db, sql`k.tenant_id`, sql`k.queue`)}) then now end
-      from asked where k.id = any(array(
-        select id from ${tasks} where id = any((select ids from asked)::text[])
-          and (worker_id is null or worker_id = ${workerId} and fence >= ${firstFence} and fence < ${firstFence + ids.length}) for update skip locked))
-      returning k.*, (k.fence - base)::int4 as n
+      from clock, ${asked}, lateral (select ctid as at from ${tasks} where id = v.id
+        and (worker_id is null or worker_id = ${workerId} and fence = v.fence) for update skip locked) found
+      where k.ctid = found.at returning k.*, v.scope
     )
     select k.id as "taskId", k.queue, k.handler, k.alone, to_json(k.gates) as gates, k.held_by as "heldBy", k.fence,
       k.started_at as "taskStartedAt", ${fields(runs, 'r')}, ${fields(steps, 's', ['runId', 'scope', 'tenantId'], 'step.')}
     from claimed k,
       lateral (select * from ${runs} where id = k.run_id limit 1) r,
-      lateral (select * from ${steps} where run_id = k.run_id and scope = (${list('text', paths.map(scopeOf))})[k.n]
-        and path = substr(k.id, length(k.run_id) + 2) limit 1) s
-    order by k.n`)
+      lateral (select * from ${steps} where run_id = k.run_id and scope = k.scope and path = substr(k.id, length(k.run_id) + 2) limit 1) s`)
+  rows.sort((a, b) => a.fence - b.fence)
   const trees = await reader.treesOf(db, rows.map(runOf))
   return rows.flatMap((row) => {
     const tree = trees.get(row.id)

@@ -85,6 +85,14 @@ const STEP_STATE: Columns<StepWrite> = {
 }
 const STEP = changing(STEP_STATE, ['scheduled_for', 'started_at', 'completed_at'])
 
+const CHANGED_STEP: Columns<StepWrite> = { ...STEP_KEY, ...STEP_STATE }
+const ADDED_STEP: Columns<StepWrite> = {
+  ...CHANGED_STEP,
+  seq: ['int4', ({ item }) => item[0].seq],
+  parent_seq: ['int4', ({ item }) => item[0].parentSeq],
+  tenant_id: ['text', ({ tree }) => tree.run.tenantId],
+}
+
 export function stepsParts({ t }: Db, owned: Owned[]): (SQL | undefined)[] {
   const rows = gather(owned, (tree) => tree.changes.steps)
   const added = rows.filter(({ item }) => item[1])
@@ -94,17 +102,11 @@ export function stepsParts({ t }: Db, owned: Owned[]): (SQL | undefined)[] {
       ? undefined
       : sql`insert into ${t.steps} (run_id, scope, path, seq, parent_seq, tenant_id, created_at, ${STEP.names})
           select run_id, scope, path, seq, parent_seq, tenant_id, clock.now, ${STEP.values}
-          from clock, ${rowset('v', added, {
-            ...STEP_KEY,
-            seq: ['int4', ({ item }) => item[0].seq],
-            parent_seq: ['int4', ({ item }) => item[0].parentSeq],
-            tenant_id: ['text', ({ tree }) => tree.run.tenantId],
-            ...STEP_STATE,
-          })} where ${IS_OK}`,
+          from clock, ${rowset('v', added, ADDED_STEP)} where ${IS_OK}`,
     changed.length === 0
       ? undefined
       : sql`update ${t.steps} s set (${STEP.names}) = (${STEP.values})
-          from clock, ${rowset('v', changed, { ...STEP_KEY, ...STEP_STATE })},
+          from clock, ${rowset('v', changed, CHANGED_STEP)},
             lateral (select ctid as at from ${t.steps} where run_id = v.run_id and scope = v.scope and path = v.path limit 1) found
           where s.ctid = found.at and ${IS_OK}`,
   ]

@@ -76,7 +76,7 @@ function placeTasks(owned: Owned[], place: Placer | undefined): (Owned & { item:
       const step = tree.step(path)
       const placement = place?.(tree, request) ?? 'backlog'
       step.task = typeof placement === 'object' ? { holder: placement } : {}
-      tasks.push({ ...request, id: taskId(tree.run.id, path), step, placement })
+      tasks.push({ id: taskId(tree.run.id, path), step, placement, ...request })
     }
     return tasks
   })

@@ -74,7 +74,7 @@ export class Driver {
   }
 
   #running(): Attempt[] {
-    return [...this.#crank.parts.runner.attempts.values()].filter(({ call }) => call)
+    return this.#crank.parts.runner.attempts.list().filter(({ call }) => call)
   }
 
   /** Goes by the step and not the attempt, so that it also ends a handler which asks to be run again at once, for ever. */

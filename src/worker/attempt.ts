@@ -236,7 +236,7 @@ export class Attempt {
   async #record(given: Outcome, notes: Notes, offer: RunEvent['offer']): Promise<Applied> {
     const settled = this.#tx ? await this.#endTransaction(this.#tx, given, notes, offer) : given
     if ('result' in settled) return settled
-    const event = this.#event({ ...notes, outcome: settled }, offer)
+    const event = this.#event({ outcome: settled, ...notes }, offer)
     const { tree, step } = this.claim
     if (step.parentSeq === null && !this.#journal.hasFlushed) event.known = tree
     try {
@@ -259,7 +259,7 @@ export class Attempt {
     offer: RunEvent['offer'],
   ): Promise<Applied | Outcome> {
     try {
-      if (outcome.kind === 'succeeded') return await tx.commit(this.#event({ ...notes, outcome }, offer))
+      if (outcome.kind === 'succeeded') return await tx.commit(this.#event({ outcome, ...notes }, offer))
       const loss = this.#isRunning ? undefined : await tx.loss()
       return loss ? { kind: loss } : outcome
     } catch (error) {

@@ -76,7 +76,7 @@ export function offering(place: Placer | undefined, eventsOf: (tree: Tree) => Ru
 
 export function claimUnder({ offer }: RunEvent, commit: Commit | undefined): Claim | undefined {
   const task = offer && commit?.tasks.find(({ placement }) => placement === offer.holder)
-  return task && commit && { ...task, holder: offer.holder, tree: commit.tree }
+  return task && commit && { holder: offer.holder, tree: commit.tree, ...task }
 }
 
 /**

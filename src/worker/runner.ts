@@ -1,5 +1,6 @@
 import { Batcher, fulfilled } from '../base/batcher.js'
 import { MillraceError } from '../base/errors.js'
+import { Roster } from '../base/roster.js'
 import type { TaskRequest } from '../flow/changes.js'
 import { readSurroundings, type Surroundings, surroundings } from '../flow/scope.js'
 import type { Tree } from '../flow/tree.js'
@@ -17,8 +18,7 @@ const MOST_AT_ONCE = 256
 
 /** Fills the worker's slots: takes jobs, claims their steps, and runs an attempt for each. */
 export class Runner {
-  /** By fence. */
-  readonly attempts = new Map<number, Attempt>()
+  readonly attempts = new Roster<Attempt>()
   readonly #crew: Crew
   readonly #slots: Slots
   readonly #jobs: JobQueue
@@ -125,7 +125,7 @@ export class Runner {
       },
     }
     const attempt = new Attempt(this.#crew, held, berth)
-    this.attempts.set(fence, attempt)
+    const place = this.attempts.add(attempt)
     try {
       const seen =
         alreadyRead(held) ??
@@ -137,7 +137,7 @@ export class Runner {
     } catch (error) {
       complain(error, idsOf(held))
     }
-    this.attempts.delete(fence)
+    this.attempts.remove(place)
     this.#armGates(attempt)
     if (!next) this.#admitter.noteEnded()
     if (next) {

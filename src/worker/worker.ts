@@ -205,7 +205,7 @@ export class Worker implements LocalWorker {
     }
     if (notices.length > 0) void this.#jobs.add(notices)
     if (aborted.size > 0)
-      for (const attempt of this.#runner.attempts.values())
+      for (const attempt of this.#runner.attempts.list())
         if (aborted.has(attempt.claim.id)) attempt.abort(STOPPED)
     this.#sweeper.noteCommits(
       commits.length,
@@ -223,7 +223,7 @@ export class Worker implements LocalWorker {
     this.#slots.isClosed = true
     this.#idle ??= this.#slots.idle()
     void endsWithin(Promise.race([this.#idle, this.#drained.promise]), timeoutMs).then(() => {
-      for (const attempt of this.#runner.attempts.values())
+      for (const attempt of this.#runner.attempts.list())
         attempt.handBack('The worker stopped, and handed the step back.')
       this.#drained.resolve()
     })
@@ -255,7 +255,7 @@ export class Worker implements LocalWorker {
   #beforePulse(): (found: Pulse) => void {
     const { nextFence } = this.#slots
     const open = this.#slots.openFences()
-    const attempts = [...this.#runner.attempts.values()]
+    const attempts = this.#runner.attempts.list()
     return (found) => {
       const held = new Map(found.held.map((task) => [task.fence, task]))
       for (const attempt of attempts) {
