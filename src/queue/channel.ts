@@ -1,4 +1,4 @@
-import { Job, type JobJson, Queue, Worker } from 'bullmq'
+import { Job, type JobJson, type JobsOptions, Queue, Worker } from 'bullmq'
 import type { Notice } from '../store/tasks.js'
 import type { Backend } from './backends.js'
 
@@ -12,6 +12,10 @@ const WAIT_SECONDS = 5
 const FINISH_WITHIN_MS = 50
 
 type NoticeJob = Job<string>
+
+function optionsOf({ jumps }: Notice): JobsOptions {
+  return jumps ? { lifo: true, ...JOB_OPTIONS } : JOB_OPTIONS
+}
 
 /** One connection to one BullMQ queue. A job's name is a handler, and its data is a task's id. */
 export class Channel {
@@ -59,10 +63,12 @@ export class Channel {
   async add(notices: Notice[]): Promise<void> {
     // An ioredis pipeline is dearer than its commands, so where those leave in one write anyway they go singly.
     if (this.#backend.gather())
-      await Promise.all(notices.map(({ id, handler }) => this.#queue.add(handler, id, JOB_OPTIONS)))
+      await Promise.all(
+        notices.map((notice) => this.#queue.add(notice.handler, notice.id, optionsOf(notice))),
+      )
     else
       await this.#queue.addBulk(
-        notices.map(({ id, handler }) => ({ name: handler, data: id, opts: JOB_OPTIONS })),
+        notices.map((notice) => ({ name: notice.handler, data: notice.id, opts: optionsOf(notice) })),
       )
   }
 

@@ -4,6 +4,9 @@ import { list, rowset } from './rowset.js'
 import { isPaused, tenantSetting } from './rule-terms.js'
 import type { Notice } from './tasks.js'
 
+/** A tenant with nothing under way goes to the front of the queue when another has this many, and so fills it. */
+const CROWD = 16
+
 export interface LaneRequest {
   lane: string
   queue: string
@@ -66,7 +69,7 @@ export async function admit(
     with recursive asked as (select ${limit}::int4 as slots, ${turn}::float8 as turn,
       (select sum(concurrency) = 1 from ${workers} where id > '' and lease_until > ${db.now}) as is_one_slot, set_config('synchronous_commit', 'off', true)),
     flying as (
-      select coalesce(jsonb_object_agg(tenant_id, jsonb_build_array(here, anywhere)), '{}') as counts, count(*) as tenants from (
+      select coalesce(jsonb_object_agg(tenant_id, jsonb_build_array(here, anywhere)), '{}') as counts, count(*) as tenants, max(here) as most from (
         select tenant_id, count(*) as anywhere,
           count(*) filter (where ${queues === undefined} or queue = any(${list('text', queues ?? [])})) as here
         from ${tasks} where admitted_at is not null
@@ -111,9 +114,9 @@ export async function admit(
         order by priority desc, run_created_at, run_id, seq limit w.share) k
     ),
     chosen as (
-      select array_agg(id order by load, draw) as ids, max(draw) as turned from (
+      select array_agg(id order by load, draw) as ids, array_agg(id) filter (where is_first) as firsts, max(draw) as turned from (
         select * from (
-          select id, room, load, draw, row_number() over (partition by lane order by load, draw) as in_lane
+          select id, room, load, draw, held = 0 and place = 1 as is_first, row_number() over (partition by lane order by load, draw) as in_lane
           from candidates, lateral (select case when is_one_slot then 0 else (held + place - 1) / weight end as load,
             (wait + place - 1) / weight as draw) r
           where allowed is null or place <= allowed) c
@@ -124,7 +127,8 @@ export async function admit(
         select id from ${tasks} where id = any((select ids from chosen)::text[]) and coalesce(admitted_at, 'epoch') = 'epoch' for update skip locked))
       returning id, handler
     )
-    select to_json(array(select json_build_object('id', id, 'handler', handler) from admitted, chosen order by array_position(ids, id))) as admitted,
+    select to_json(array(select json_build_object('id', id, 'handler', handler,
+        'jumps', id = any(firsts) and most >= ${sql.raw(String(CROWD))} and tenants < most) from admitted, chosen, flying order by array_position(ids, id))) as admitted,
       coalesce((select turned from chosen), 0) as turned,
       to_json(array(select json_build_object('lane', w.lane, 'cursor', case when w.paused then '' else coalesce(w.tenant, '') end,
         'more', exists (select from candidates c where c.lane = w.lane

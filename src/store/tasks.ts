@@ -26,6 +26,8 @@ export interface Task extends TaskRequest {
 export interface Notice {
   id: string
   handler: string
+  /** It goes to the front of the queue. */
+  jumps?: boolean
 }
 
 /** A worker's hold on a step. Until `step.task.startedAt` is set it is only reserved. */

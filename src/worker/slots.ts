@@ -5,6 +5,11 @@ import type { Demand } from '../queue/admitter.js'
 const QUICK_MS = 3
 /** Jobs are kept waiting only while handlers are seen to end. */
 const FLOWING_MS = 50
+/**
+ * V8 judges from a worker's first steps how long their objects live. If many are waiting for a first,
+ * slow commit, it puts all later ones in its old generation, which costs about 80 MB and a tenth of the speed.
+ */
+const WARM_UP_CLAIMS = 2000
 
 /**
  * Counts what a worker holds. A slot is taken from the claim until the handler is over, and the claim's
@@ -37,7 +42,11 @@ export class Slots implements Demand {
   /** Outcomes that wait for the database count too once there are many, so that they cannot pile up. */
   get free(): number {
     if (!this.takesMore) return 0
-    return Math.min(this.#concurrency, this.#concurrency * 3 - this.#finished.size) - this.#taken.size
+    const mayWait = this.#concurrency * 2 * Math.min(this.#nextFence / WARM_UP_CLAIMS, 1) ** 2
+    return (
+      Math.min(this.#concurrency, this.#concurrency + Math.floor(mayWait) - this.#finished.size) -
+      this.#taken.size
+    )
   }
 
   get takesMore(): boolean {
@@ -53,7 +62,7 @@ export class Slots implements Demand {
   }
 
   wanted(): number {
-    return Math.max(this.free, 0) + (this.isQuick() && this.takesMore ? this.#concurrency * 2 : 0)
+    return Math.max(this.free, 0) + (this.isQuick() && this.takesMore ? this.#concurrency * 3 : 0)
   }
 
   finishedFences(): number[] {
