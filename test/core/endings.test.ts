@@ -86,7 +86,7 @@ test('a second stop with a shorter timeout cuts the first one short', async () =
   const running = gate()
   engine.registerAction('work', (ctx) => {
     running.open()
-    return aborted(ctx)
+    return aborted(ctx.abortSignal)
   })
   const id = await begin(engine, [action('work')])
   await running.opened
