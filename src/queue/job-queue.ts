@@ -113,7 +113,8 @@ export class JobQueue {
   }
 
   async close(obliterate: boolean): Promise<void> {
-    await this.#call((channel) => channel.leave(obliterate), CLOSE_WITHIN_MS)
+    // Workers that stop together may both remove the queue, and one then fails to. Nothing is lost by that.
+    await this.#call((channel) => channel.leave(obliterate).catch(() => {}), CLOSE_WITHIN_MS)
     this.#closed = true
     this.#broken.ring()
     await this.#keeping
