@@ -29,6 +29,8 @@ export interface Demand {
   wanted(): number
   /** Its handlers end so quickly that slots are not worth sharing out one by one. */
   isQuick(): boolean
+  /** The tenant that has nearly all of those quick steps, if one has. */
+  crowd(): string | undefined
   finishedFences(): number[]
 }
 
@@ -94,6 +96,14 @@ export class Admitter {
     const sole = this.#soleTenant()
     const isNext = sole?.tenantId === tenantId && sole.priority <= priority && revision > 0
     return this.#backlogs.size === 0 || isNext ? this.#room() : 0
+  }
+
+  /** Whether a task may go to the front of a queue that another tenant fills, where admission would send it a little later. */
+  mayJump({ tenantId }: Run, queue: string): boolean {
+    const { jobs, demand } = this.#options
+    return (
+      (demand.crowd() ?? tenantId) !== tenantId && this.#blocked.size === 0 && this.serves(queue) && jobs.isUp
+    )
   }
 
   #soleTenant(): Admission['sole'] {

@@ -8,6 +8,7 @@ import {
 import { type Cluster, Redis } from 'ioredis'
 import type { Pool, PoolConfig } from 'pg'
 import { MillraceError } from '../base/errors.js'
+import { endsWithin } from '../base/timing.js'
 import { isOutage, translate } from '../store/faults.js'
 import { guardedClient, settingsOf, trackSockets } from '../store/pools.js'
 import { isCluster, keyPrefixOf, type QueueAddress, type RedisOption } from './address.js'
@@ -15,6 +16,8 @@ import { isCluster, keyPrefixOf, type QueueAddress, type RedisOption } from './a
 /** BullMQ's own tables. All installations in a database share them, each under its own queue names. */
 const POSTGRES_SCHEMA = 'millrace_bullmq'
 const POSTGRES_CONNECTIONS = 3
+const PREPARE_WITHIN_MS = 15_000
+const CLOSE_WITHIN_MS = 1000
 
 export interface Backend {
   options: Pick<WorkerOptions, 'connection' | 'prefix'>
@@ -114,9 +117,10 @@ export function openBackend(address: QueueAddress, pool: Pool): Backend {
 async function checkPostgresBackend(pool: Pool, migrate: boolean, schema: string): Promise<void> {
   const connection = new PostgresConnection(postgresSettings(pool, migrate, schema))
   try {
-    await connection.waitUntilReady()
+    if (!(await endsWithin(connection.waitUntilReady(), PREPARE_WITHIN_MS)))
+      throw new Error('it did not answer')
   } finally {
-    await connection.close()
+    await endsWithin(connection.close(), CLOSE_WITHIN_MS)
   }
 }
 

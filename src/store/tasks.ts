@@ -11,8 +11,8 @@ import { isRestricted } from './rule-terms.js'
 import type { Row } from './schema/index.js'
 import { OWN_QUEUE_LANE, splitTaskId } from './task-ids.js'
 
-/** Where a new task goes: to the backlog, straight to the queue, or to the worker that ran the step before. */
-export type Placement = 'backlog' | 'queue' | Holder
+/** Where a new task goes: to the backlog, straight to the queue or its front, or to the worker that ran the step before. */
+export type Placement = 'backlog' | 'queue' | 'front' | Holder
 
 export type Placer = (tree: Tree, request: TaskRequest) => Placement
 

@@ -118,7 +118,7 @@ export class Runner {
           () => this.#passing.submit(request),
         ).finally(() => this.#armGates(attempt)),
       finished: (tookMs) => {
-        this.#slots.noteDuration(tookMs)
+        this.#slots.noteEnd(held.tree.run.tenantId, tookMs)
         if (turn >= settings.stepsPerJob || !this.#slots.takesMore) return void this.#slots.finish(fence)
         offered = this.#slots.offer()
         return { holder: { workerId, fence: offered }, accepts: (request) => this.#canGoOn(request) }

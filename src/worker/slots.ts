@@ -5,6 +5,9 @@ import type { Demand } from '../queue/admitter.js'
 const QUICK_MS = 3
 /** Jobs are kept waiting only while handlers are seen to end. */
 const FLOWING_MS = 50
+/** A tenant is a crowd while all others together have under one step in about thirty. */
+const CROWD_SCORE = 64
+const OTHER_TENANT_COST = 32
 /**
  * V8 judges from a worker's first steps how long their objects live. If many are waiting for a first,
  * slow commit, it puts all later ones in its old generation, which costs about 80 MB and a tenth of the speed.
@@ -28,6 +31,8 @@ export class Slots implements Demand {
   #nextFence = 1
   #meanMs = Number.POSITIVE_INFINITY
   #lastEndAt = 0
+  /** The tenant whose steps have filled the slots lately. */
+  #lead = { tenantId: '', score: 0 }
   #idle = deferred()
   #nextIdle: { promise: Promise<void>; resolve(): void } | undefined
   isClosed = false
@@ -93,7 +98,15 @@ export class Slots implements Demand {
     this.close(fence)
   }
 
-  noteDuration(tookMs: number): void {
+  crowd(): string | undefined {
+    return this.#lead.score >= CROWD_SCORE && this.isQuick() ? this.#lead.tenantId : undefined
+  }
+
+  noteEnd(tenantId: string, tookMs: number): void {
+    const lead = this.#lead
+    lead.score =
+      lead.tenantId === tenantId ? Math.min(lead.score + 1, CROWD_SCORE * 3) : lead.score - OTHER_TENANT_COST
+    if (lead.score < 0) this.#lead = { tenantId, score: 0 }
     const sample = Math.min(tookMs, 100)
     this.#meanMs = Number.isFinite(this.#meanMs) ? this.#meanMs + (sample - this.#meanMs) / 32 : sample
     this.#lastEndAt = performance.now()

@@ -20,7 +20,8 @@ import type { Crew } from './crew.js'
 import { OVERDUE_MS } from './heartbeat.js'
 import { describeHandler } from './registry.js'
 
-const MESSAGES_PER_ROUND = 200
+/** Few enough that a flood of timers never keeps the event loop, or the database, from other steps for long. */
+const MESSAGES_PER_ROUND = 40
 const ROUND_MS = 500
 const TIDY_EVERY_MS = 10_000
 const UNHANDLED_EVERY_MS = 1000

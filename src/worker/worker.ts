@@ -183,7 +183,12 @@ export class Worker implements LocalWorker {
 
   placer(): Placer {
     let placed = 0
+    let hasJumped = false
     return ({ run }, { queue }) => {
+      if (!hasJumped && this.#admitter.mayJump(run, queue)) {
+        hasJumped = true
+        return 'front'
+      }
       if (placed >= this.#admitter.directRoom(run, queue)) return 'backlog'
       placed++
       return 'queue'
@@ -197,6 +202,7 @@ export class Worker implements LocalWorker {
     for (const { tree, changes, tasks } of commits) {
       for (const task of tasks) {
         if (task.placement === 'queue') notices.push(task)
+        else if (task.placement === 'front') notices.push({ jumps: true, ...task })
         else if (task.placement === 'backlog') this.#admitter.noteBacklog(task.queue, tree.run.tenantId)
       }
       for (const [path, change] of changes.tasks)
