@@ -10,7 +10,7 @@ const MARK = 'millrace.in_step'
  * Has the server look every second whether the client is still there. Without it, the query of a handler
  * that timed out or was killed would run to its end and keep its locks. It needs a server on Linux.
  */
-const WATCH_CLIENT = `case when version() like '%linux%' and current_setting('client_connection_check_interval', true) = '0'
+const WATCH_CLIENT = `case when version() like '%linux%' and current_setting('client_connection_check_interval') = '0'
   then set_config('client_connection_check_interval', '1000', true) end`
 
 /** Runs the statements in one trip, and returns the first row of the last. */
