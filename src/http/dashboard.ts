@@ -13,6 +13,8 @@ const POLICY = [
 ].join('; ')
 
 function takesGzip(request: Request): boolean {
+  // Next.js drops a route's content-encoding, and compresses the body itself.
+  if ('nextUrl' in request) return false
   const codings = request.headers.get('accept-encoding')?.split(',') ?? []
   return codings.some((coding) => /^\s*gzip\s*(;\s*q=(1|0\.0*[1-9])|$)/i.test(coding))
 }

@@ -35,9 +35,12 @@ const HOSTS = {
   'Hono, stripping the path': (at) => fetchStyle(new Hono().mount('/ops', at()).fetch),
   'a Next.js route': (at) => {
     const handler = at('/ops')
-    return fetchStyle((request) =>
-      handler(Object.assign(request, { nextUrl: {} }), { params: Promise.resolve({ path: [] }) }),
-    )
+    return fetchStyle(async (request) => {
+      const context = { params: Promise.resolve({ path: [] }) }
+      const response = await handler(Object.assign(request, { nextUrl: {} }), context)
+      for (const dropped of ['content-encoding', 'content-length']) response.headers.delete(dropped)
+      return response
+    })
   },
 }
 
