@@ -131,7 +131,7 @@ export interface StepMemory {
   epoch?: number
   /** Its compensation has run. */
   undone?: boolean
-  /** Its ending was set aside by a retry, so there is nothing to compensate. */
+  /** There is nothing to compensate: a retry set its ending aside, or a replay took its result from the cache. */
   void?: boolean
   crashes?: number
   /** Keys of its action's limits, kept for its later attempts. */

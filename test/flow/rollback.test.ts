@@ -173,6 +173,15 @@ describe('a retry after a rollback', () => {
     expect(new Set(seen('ship').map((ctx) => ctx.idempotencyKey)).size).toBe(1)
   })
 
+  test("in a replay, leaves alone the live run's result that the cache gave it", async () => {
+    const { engine, calls } = await rig()
+    const charge = echo('charge', 1, { compensate: 'echo', cache: { key: 'k', ttlMs: '1h' } })
+    const live = await finish(engine, [charge, broken('ship', { when: 'run.isReplay' })])
+    const [{ id }] = await engine.replay(live.triggerId)
+    expect(await ended(engine, id)).toMatchObject({ status: 'failed', context: { charge: 1 } })
+    expect(calls).toEqual(['charge', 'ship'])
+  })
+
   test('keeps a step whose compensation failed', async () => {
     const { engine, calls, mend } = await rig()
     const { id } = await finish(engine, [echo('a', 1, { compensate: 'broken' }), broken('b')])

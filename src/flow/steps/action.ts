@@ -17,6 +17,8 @@ export const action: StepKind<'action'> = {
       const key = renderText(definition.cache.key, yield* variables(tree, step, definition.config))
       memory.cacheKey = digest(tree.run.tenantId, definition.handler ?? definition.name, key)
       const hit = memory.epoch ? undefined : yield* ask('cache', memory.cacheKey)
+      // The result is a live run's, so a replay may not undo it.
+      if (hit && tree.run.isReplay) memory.void = true
       if (hit) return { to: 'complete', result: hit.result ?? undefined }
     }
     return { to: 'work' }
