@@ -80,8 +80,9 @@ function placeOf(
   return { review, scope, depth, tally: { steps: 0, pathsByName: new Map(), takenNames } }
 }
 
-function readWorkflow(input: unknown, limits: Limits, needsTenant: boolean): Fields {
+function readWorkflow(input: unknown, limits: Limits, needsTenant: boolean, found: Issue[] = []): Fields {
   const review = new Review('Invalid workflow', limits)
+  review.issues.push(...found)
   const workflow = snapshot(input, review)
   for (const field of STORED_FIELDS) delete workflow[field]
   if (needsTenant) review.report(['tenantId'], nameFault(workflow.tenantId))
@@ -114,9 +115,9 @@ export interface ParsedWorkflow {
   spec: WorkflowSpec
 }
 
-/** Throws `INVALID_DEFINITION` with every fault, or `LIMIT_EXCEEDED`. */
-export function parseWorkflow(input: unknown, limits: Limits): ParsedWorkflow {
-  const { tenantId, key, isEnabled, ...spec } = readWorkflow(input, limits, true)
+/** Throws `INVALID_DEFINITION` with every fault, those that the caller has `found` among them, or `LIMIT_EXCEEDED`. */
+export function parseWorkflow(input: unknown, limits: Limits, found?: Issue[]): ParsedWorkflow {
+  const { tenantId, key, isEnabled, ...spec } = readWorkflow(input, limits, true, found)
   spec.config ??= {}
   const parsed: unknown = {
     tenantId,

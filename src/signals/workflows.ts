@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from 'node:util'
-import { MillraceError, notFound, quote, refusal } from '../base/errors.js'
+import { type Issue, MillraceError, notFound, quote, refusal } from '../base/errors.js'
 import { newId } from '../base/ids.js'
 import { isRecord, Json } from '../base/json.js'
 import { ALL_TENANTS } from '../base/limits.js'
@@ -43,6 +43,12 @@ function definitionView({
     createdAt: new Date(createdAt),
     updatedAt: new Date(updatedAt),
   }
+}
+
+const NO_KEY: Issue = { path: 'key', message: 'is required, since an upsert finds the workflow by it.' }
+const OTHER_TENANT: Issue = {
+  path: 'tenantId',
+  message: 'cannot be changed. Create the workflow for the other tenant.',
 }
 
 function invalid(path: string, message: string): MillraceError {
@@ -98,9 +104,8 @@ export class Workflows {
   /** All are stored or none. */
   async upsertAll(inputs: unknown[]): Promise<WorkflowDefinition[]> {
     const all = inputs.map((input) => {
-      const { key, ...parsed } = this.#parse(input)
-      if (key === undefined) throw invalid('key', 'is required, since an upsert finds the workflow by it.')
-      return { ...parsed, key }
+      const parsed = this.#parse(input, isRecord(input) && input.key === undefined ? [NO_KEY] : [])
+      return { ...parsed, key: parsed.key as string }
     })
     return this.#change(async (tx) => {
       const saved: WorkflowDefinition[] = []
@@ -119,8 +124,7 @@ export class Workflows {
     return this.#change(async (tx) => {
       const old = await this.#lock(tx, id)
       const { tenantId, key } = old
-      if ((changes.tenantId ?? tenantId) !== tenantId)
-        throw invalid('tenantId', 'cannot be changed. Create the workflow for the other tenant.')
+      const found = (changes.tenantId ?? tenantId) === tenantId ? [] : [OTHER_TENANT]
       const given = Object.entries(changes).filter(([, value]) => value !== undefined)
       const merged = Object.entries({
         key,
@@ -132,11 +136,8 @@ export class Workflows {
       const isCleared = ([field, value]: [string, unknown]): boolean =>
         (value === null && Object.hasOwn(workflowSchema.shape, field)) ||
         (changes.cronExpression === null && (field === 'cronTimezone' || field === 'cronCatchUp'))
-      return this.#save(
-        tx,
-        old,
-        parseWorkflow(Object.fromEntries(merged.filter((entry) => !isCleared(entry))), this.#runtime.limits),
-      )
+      const input = Object.fromEntries(merged.filter((entry) => !isCleared(entry)))
+      return this.#save(tx, old, parseWorkflow(input, this.#runtime.limits, found))
     })
   }
 
@@ -183,10 +184,10 @@ export class Workflows {
     )
   }
 
-  #parse(input: unknown): ParsedWorkflow {
+  #parse(input: unknown, found?: Issue[]): ParsedWorkflow {
     const confined =
       this.#tenantId !== undefined && isRecord(input) ? { ...input, tenantId: this.#tenantId } : input
-    return parseWorkflow(confined, this.#runtime.limits)
+    return parseWorkflow(confined, this.#runtime.limits, found)
   }
 
   #sees({ tenantId }: DefinitionRow): boolean {

@@ -97,6 +97,17 @@ describe('a workflow', () => {
     expect((await engine.listWorkflows({ tenantId: 'acme' })).items).toHaveLength(2)
   })
 
+  test('reports a missing key or a change of tenant together with its other faults', async () => {
+    const engine = await (await sandbox()).engine()
+    const { id } = await engine.createWorkflow(workflow())
+    const faultsOf = async (call) => pathsOf(await refused('INVALID_DEFINITION', call))
+    expect(await faultsOf(engine.upsertWorkflow(workflow([])))).toEqual(['key', 'steps'])
+    expect(await faultsOf(engine.updateWorkflow(id, { tenantId: 'globex', steps: [] }))).toEqual([
+      'steps',
+      'tenantId',
+    ])
+  })
+
   test('that does not exist cannot be changed', async () => {
     const engine = await setUp()
     for (const method of ['enableWorkflow', 'disableWorkflow', 'deleteWorkflow'])
