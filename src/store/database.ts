@@ -1,6 +1,7 @@
 import type { ClientBase, Pool } from 'pg'
 import { Connection, execute, type Patience } from './connection.js'
 import { Db, type Installation } from './db.js'
+import { blameTransaction } from './faults.js'
 import { findInstallation, migrate, type TableLocation } from './migrate.js'
 import { closePool, guardPool, poolFromUrl } from './pools.js'
 import { defineTables } from './schema/index.js'
@@ -55,7 +56,9 @@ export class Database {
   /** Borrows nothing from the pool, whose last client the caller may be holding. */
   async openOn(client: ClientBase): Promise<Db> {
     this.#installation ??= this.#describe(
-      await findInstallation((statement) => execute(client, statement), this.#options),
+      await findInstallation((statement) => execute(client, statement), this.#options).catch(
+        blameTransaction,
+      ),
     )
     return Db.onClient(this.#installation, client)
   }

@@ -4,7 +4,7 @@ import { drizzle, type PgRemoteDatabase } from 'drizzle-orm/pg-proxy'
 import type { ClientBase, Pool, QueryResult } from 'pg'
 import { compile } from './compile.js'
 import { Connection, execute, type Patience, PLANNER_SETTINGS, type Statement } from './connection.js'
-import { isContention, unavailable } from './faults.js'
+import { blameTransaction, isContention, unavailable } from './faults.js'
 import type { Tables } from './schema/index.js'
 import type { Piece, Statements } from './template.js'
 
@@ -70,7 +70,7 @@ export class Db {
 
   /** Inside a transaction that the caller began and will end. */
   static onClient(installation: Installation, client: ClientBase): Db {
-    return new Db(installation, (statement) => execute(client, statement))
+    return new Db(installation, (statement) => execute(client, statement).catch(blameTransaction))
   }
 
   get now(): SQL {

@@ -44,6 +44,17 @@ export function translate(error: unknown): unknown {
   return error
 }
 
+const UNUSABLE: Record<string, string> = {
+  '25P02': 'its transaction was aborted by an earlier error. Roll back, and begin another.',
+  '25006': 'its transaction is read-only. Use one that may write, on the primary server.',
+}
+
+/** For a statement in the caller's own transaction, whose state is no outage and which no second try can mend. */
+export function blameTransaction(error: unknown): never {
+  const fault = UNUSABLE[sqlState(error) ?? '']
+  throw fault ? new MillraceError('INVALID_STATE', `client: ${fault}`, { cause: error }) : error
+}
+
 /** The cause of a call's failure when its pool has been ended. */
 export class PoolEnded extends Error {
   override readonly message = 'its pool has been ended'

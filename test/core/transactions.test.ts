@@ -1,4 +1,5 @@
 import { drizzle } from 'drizzle-orm/node-postgres'
+import { createEngine } from 'millrace'
 import pg from 'pg'
 import { describe, expect, onTestFinished, test } from 'vitest'
 import {
@@ -52,6 +53,21 @@ eachBackend("emit in the caller's transaction", (variant) => {
     for (const id of [single.id, many[0].id, many[1].id, run.triggerId])
       expect(await runsOf(engine, id)).toMatchObject([{ status: 'completed' }])
     expect(calls).toHaveLength(5)
+  })
+
+  test('names a transaction that is aborted or read-only, as a first call and as a later one', async () => {
+    const { box, engine } = await setUp()
+    const client = await openTransaction(box.pool)
+    for (const [spoil, cause] of [
+      ['select 1 / 0', 'aborted'],
+      ['set transaction read only', 'read-only'],
+    ]) {
+      for (const caller of [engine, createEngine({ ...box.options, db: box.pool })]) {
+        await client.query(spoil).catch(() => {})
+        expect((await refused('INVALID_STATE', caller.emit(signal(), { client }))).message).toContain(cause)
+        await client.query('rollback; begin')
+      }
+    }
   })
 
   test('leaves nothing on rollback, not even the idempotency key', async () => {
