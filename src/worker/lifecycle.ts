@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from 'node:util'
 import { z } from 'zod'
 import { duration, name, options, parseArgument } from '../definition/arguments.js'
 import { isOnPostgres } from '../queue/address.js'
@@ -21,6 +22,7 @@ export class Lifecycle {
   readonly #settings: WorkerSettings
   readonly #registry: Registry
   #worker: Worker | undefined
+  #queues: string[] | undefined
   #isMeantToWork = false
   #last: Promise<unknown> = Promise.resolve()
 
@@ -45,7 +47,8 @@ export class Lifecycle {
     const { queues } = parseArgument(startOptions, given ?? {})
     this.#isMeantToWork = true
     await this.#inTurn(async () => {
-      if (this.#worker) return
+      if (this.#worker) return this.#warnOfOtherQueues(queues)
+      this.#queues = queues
       // A process that only emits and reads never loads BullMQ.
       const { Worker } = await import('./worker.js')
       this.#worker = await Worker.start(this.#runtime, this.#settings, this.#registry, queues)
@@ -66,6 +69,14 @@ export class Lifecycle {
   /** Once `start()` has been called, false whenever this process can take no step: also before, after and if it fails. */
   async isSound(): Promise<boolean> {
     return !this.#isMeantToWork || ((await this.#worker?.canWork()) ?? false)
+  }
+
+  #warnOfOtherQueues(asked: string[] | undefined): void {
+    if (isDeepStrictEqual(asked && new Set(asked), this.#queues && new Set(this.#queues))) return
+    this.#runtime.logger.warn(
+      { queues: this.#queues ?? 'all', asked: asked ?? 'all' },
+      'This worker has started, and keeps its queues. Call stop() before start() to change them.',
+    )
   }
 
   #inTurn(work: () => Promise<void>): Promise<void> {

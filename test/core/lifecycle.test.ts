@@ -3,6 +3,7 @@ import {
   aborted,
   action,
   begin,
+  capturedLog,
   eachBackend,
   ended,
   fail,
@@ -20,6 +21,16 @@ import {
 } from '../support/index.js'
 
 const exits = new URL('programs/exits.js', import.meta.url)
+
+test('a repeated start warns if it asks for other queues', async () => {
+  const { lines, logger } = capturedLog()
+  const engine = await (await sandbox()).engine({ logger })
+  await engine.start({ queues: ['video', 'mail'] })
+  await engine.start({ queues: ['mail', 'video'] })
+  expect(lines).toEqual([])
+  await engine.start()
+  expect(lines).toEqual([expect.stringContaining('keeps its queues')])
+})
 
 matrix('start and stop', (variant) => {
   test('start may be repeated, and may follow stop', async () => {
