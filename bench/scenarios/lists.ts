@@ -63,6 +63,8 @@ export async function fill(site: Site, schema: string, count: number): Promise<v
   await pool.end()
 }
 
+/** In every signal, in one of 50, in one at most, and in none. */
+const PAYLOADS = ['{"plan":"pro"}', '{"fails":true}', '{"plan":"pro","n"::n}', '{"n":-1}']
 const OF_SIGNALS = [
   '',
   'tenantId=t0',
@@ -73,7 +75,10 @@ const OF_SIGNALS = [
   'from=:from&to=:to',
   'cursor=:deep',
   'tenantId=t0&cursor=:deep',
-  ...['{"plan":"pro"}', '{"n":-1}'].map((payload) => `tenantId=t20&from=:from&to=:to&payload=${payload}`),
+  ...['t0', 't20'].flatMap((tenant) =>
+    PAYLOADS.map((payload) => `tenantId=${tenant}&from=:from&to=:to&payload=${payload}`),
+  ),
+  'payload={"n":5000}',
 ]
 const ofType = (field: string): string[] => [
   ...['order', 'export', 'audit', 'legacy', 'none'].map((type) => `${field}=${type}`),
@@ -100,10 +105,7 @@ const OF_RUNS = [
   'status=failed&triggerType=export',
   'tenantId=t20&status=failed&triggerType=export',
 ]
-/** Payloads have no index, so a search that finds nothing reads its whole range: here 57 runs, or 5,700. */
-const WIDE_SEARCH = 'runs?tenantId=t0&from=:from&to=:to&payload={"n":-1}'
 const REQUESTS = [
-  WIDE_SEARCH,
   ...[...OF_SIGNALS, ...ofType('triggerType'), ...OF_RUNS].map((query) => `runs?${query}`),
   ...[...OF_SIGNALS, ...ofType('type')].map((query) => `signals?${query}`),
   ...['', 'tenantId=t20', 'status=failed', 'triggerType=order'].map((query) => `runs/count?${query}`),
@@ -129,9 +131,10 @@ async function requester(site: Site, schema: string): Promise<(request: string) 
     deep: nextCursor,
     signal: items[0]?.id,
     resource: items[0]?.resourceId,
+    n: String((await engine.listTriggers({ tenantId: 't0', to, limit: 1 })).items[0]?.payload.n),
   }
   return async (request) => {
-    const path = request.replace(/(?<=[=/]):(\w+)/g, (_, name) => values[name] as string)
+    const path = request.replace(/(?<=[=/:]):(\w+)/g, (_, name) => values[name] as string)
     const response = await handler(new Request(`http://bench/api/${path}`))
     if (!response.ok) throw new Error(`${request}: ${await response.text()}`)
     return response.text()

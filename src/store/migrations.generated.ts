@@ -7,5 +7,9 @@ export const MIGRATIONS: { name: string; text: string }[] = [
   {
     "name": "0001_storage",
     "text": "-- Neighbours on a page are updated by the same batch. With half of it free, all of them stay there and touch no index.\nALTER TABLE \"millrace_workflow_runs\" SET (fillfactor = 50);\nALTER TABLE \"millrace_workflow_step_runs\" SET (fillfactor = 50);\nALTER TABLE \"millrace_workers\" SET (fillfactor = 20);\n-- Rows pass through these tables quickly, so they are vacuumed by the count of dead rows and not by their share.\nALTER TABLE \"millrace_tasks\" SET (fillfactor = 50, autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 5000, vacuum_truncate = false);\nALTER TABLE \"millrace_run_messages\" SET (autovacuum_vacuum_scale_factor = 0.01, autovacuum_vacuum_threshold = 5000, vacuum_truncate = false);\nALTER TABLE \"millrace_unrouted_signals\" SET (autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 5000, vacuum_truncate = false);"
+  },
+  {
+    "name": "0002_payload_search",
+    "text": "ALTER TABLE \"millrace_workflow_runs\" ADD COLUMN \"is_late\" boolean DEFAULT false NOT NULL;\nALTER TABLE \"millrace_triggers\" ADD COLUMN \"is_large\" boolean DEFAULT false NOT NULL;\nUPDATE \"millrace_workflow_runs\" r SET \"is_late\" = true FROM \"millrace_triggers\" g WHERE g.\"id\" = r.\"trigger_id\" AND g.\"created_at\" NOT BETWEEN r.\"created_at\" - interval '1 minute' AND r.\"created_at\" + interval '1 minute';\nCREATE INDEX \"millrace_runs_late\" ON \"millrace_workflow_runs\" USING btree (\"created_at\",\"id\",\"tenant_id\") WHERE is_late;\nCREATE INDEX \"millrace_triggers_payload\" ON \"millrace_triggers\" USING gin (\"payload\" jsonb_path_ops) WITH (gin_pending_list_limit=256) WHERE not is_large and payload <> '{}';\nCREATE INDEX \"millrace_triggers_large\" ON \"millrace_triggers\" USING btree (\"tenant_id\",\"created_at\") WHERE is_large;"
   }
 ]

@@ -3,13 +3,14 @@ import { ALL_TENANTS } from '../base/limits.js'
 import type { Page } from '../base/records.js'
 import type { Db } from './db.js'
 import { type PageQuery, page, pageWindow } from './paging.js'
-import { fields } from './rowset.js'
+import { fields, list } from './rowset.js'
 import { type RunFilter, runMatches } from './runs.js'
 import type { Row } from './schema/index.js'
-import { type SignalFilter, signalMatches } from './triggers.js'
+import { fewSignals, type SignalFilter, signalMatches } from './triggers.js'
 
 /** With more workflows than this for one type of signal, planning a range for each costs more than it saves. */
 const MOST_RANGES = 16
+const FEW_SIGNALS = 500
 
 interface Started {
   id: string
@@ -35,7 +36,7 @@ async function startedBy(db: Db, type: string, tenantId: string | undefined): Pr
 /** Asks of each run's signal in turn. Given a join, the planner may trust a guess and read all runs or all signals. */
 function signalOfEach(db: Db, filter: SignalFilter): SQL {
   const { runs, triggers } = db.t
-  return sql`(select ${signalMatches(db, filter)} from ${triggers} where id = ${runs.triggerId})`
+  return sql`(select ${signalMatches(db, filter) ?? sql`true`} from ${triggers} where id = ${runs.triggerId})`
 }
 
 /** Runs are not indexed by their signal's type, so they are looked for in each workflow that the type starts. */
@@ -55,18 +56,32 @@ async function byWorkflow(db: Db, filter: RunFilter): Promise<(SQL | undefined)[
     )
 }
 
+/** A payload that few signals have is looked up among them. For a common one it is quicker to read runs until the page is full. */
+async function byPayload(db: Db, filter: RunFilter & PageQuery): Promise<SQL[] | undefined> {
+  const { payload, triggerType: type, ...ofRun } = filter
+  const { tenantId, resourceId, triggerId, from, to } = ofRun
+  if (!payload || resourceId !== undefined || triggerId !== undefined) return undefined
+  const ids = await fewSignals(db, { tenantId, type, payload, from, to }, FEW_SIGNALS)
+  if (!ids) return undefined
+  const where = and(runMatches(db, ofRun), pageWindow(db.t.runs, filter)) ?? sql`true`
+  const ofFew = sql`${where} and trigger_id = any(${list('text', ids)})`
+  if (!from && !to) return [ofFew]
+  return [sql`${ofFew} and not is_late`, sql`${where} and is_late and ${signalOfEach(db, { type, payload })}`]
+}
+
 /** Splits a filter into ones that an index can give in order. */
-async function rangesOf(db: Db, { status, ...filter }: RunFilter & PageQuery): Promise<SQL[]> {
+async function byIndex(db: Db, { status, payload, ...filter }: RunFilter & PageQuery): Promise<SQL[]> {
   const { runs } = db.t
   const window = pageWindow(runs, filter)
   const statuses = status ? [...new Set(status)].map((each) => eq(runs.status, each)) : [undefined]
-  // A search within a span of time costs no more than the runs in it, and ends when its page is full.
-  const payload = filter.from && filter.resourceId === undefined ? filter.payload : undefined
-  const workflows = await byWorkflow(db, payload ? { ...filter, payload: undefined } : filter)
   const ofPayload = payload && signalOfEach(db, { payload })
-  return workflows.flatMap((where) =>
+  return (await byWorkflow(db, filter)).flatMap((where) =>
     statuses.map((ofStatus) => and(where, ofStatus, window, ofPayload) ?? sql`true`),
   )
+}
+
+async function rangesOf(db: Db, filter: RunFilter & PageQuery): Promise<SQL[]> {
+  return (await byPayload(db, filter)) ?? byIndex(db, filter)
 }
 
 export async function listRuns(db: Db, query: RunFilter & PageQuery): Promise<Page<Row<'runs'>>> {

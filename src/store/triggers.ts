@@ -2,9 +2,11 @@ import { and, eq, type SQL, sql } from 'drizzle-orm'
 import type { Json } from '../base/json.js'
 import type { Page } from '../base/records.js'
 import type { Db } from './db.js'
+import { LATE_AFTER } from './literals.js'
 import { newestFirst, type PageQuery, page, pageWindow } from './paging.js'
 import { fields, jsonText, list } from './rowset.js'
 import type { Row } from './schema/index.js'
+import { timestamp } from './times.js'
 
 export interface SignalFilter {
   tenantId?: string
@@ -13,31 +15,75 @@ export interface SignalFilter {
   payload?: Json
 }
 
+/** The second condition holds for every match. It lets the planner join the index of small payloads to the list of large ones. */
+function contains({ t: { triggers } }: Db, payload: Json): SQL | undefined {
+  if (payload.text === '{}') return undefined
+  return sql`${triggers.payload} @> ${jsonText(payload)}::jsonb and (is_large or not is_large and payload <> '{}')`
+}
+
 export function signalMatches(
-  { t: { triggers } }: Db,
+  db: Db,
   { tenantId, type, resourceId, payload }: SignalFilter,
 ): SQL | undefined {
+  const { triggers } = db.t
   return and(
     tenantId === undefined ? undefined : eq(triggers.tenantId, tenantId),
     type === undefined ? undefined : eq(triggers.type, type),
     resourceId === undefined ? undefined : eq(triggers.resourceId, resourceId),
-    payload && sql`${triggers.payload} @> ${jsonText(payload)}::jsonb`,
+    payload && contains(db, payload),
   )
+}
+
+/**
+ * A rare payload is found in its index, which only a bitmap can read. For any other it is quickest to read the
+ * range in order. At the default cost of a page, which is a spinning disk's, that too would become a bitmap.
+ */
+function searching<Found>(
+  db: Db,
+  { payload }: SignalFilter,
+  search: (db: Db) => Promise<Found>,
+): Promise<Found> {
+  if (!payload) return search(db)
+  return db.transaction(async (tx) => {
+    await tx.rows(sql`set local enable_bitmapscan = on; set local random_page_cost = 1.1`)
+    return search(tx)
+  })
 }
 
 export function listTriggers(db: Db, query: SignalFilter & PageQuery): Promise<Page<Row<'triggers'>>> {
   const { triggers } = db.t
   const where = and(signalMatches(db, query), pageWindow(triggers, query))
   return page(query, (rows) =>
-    db.build((orm) =>
-      orm
-        .select()
-        .from(triggers)
-        .where(where)
-        .orderBy(...newestFirst(triggers))
-        .limit(rows),
+    searching(db, query, (tx) =>
+      tx.build((orm) =>
+        orm
+          .select()
+          .from(triggers)
+          .where(where)
+          .orderBy(...newestFirst(triggers))
+          .limit(rows),
+      ),
     ),
   )
+}
+
+/** The ids of the matching signals whose runs, if not late, may lie in the span. Nothing if there are more than `most`. */
+export async function fewSignals(
+  db: Db,
+  { from, to, ...filter }: SignalFilter & Pick<PageQuery, 'from' | 'to'>,
+  most: number,
+): Promise<string[] | undefined> {
+  const where = and(
+    signalMatches(db, filter),
+    from && sql`created_at >= ${timestamp(from.getTime())} - ${LATE_AFTER}`,
+    to && sql`created_at < ${timestamp(to.getTime())} + ${LATE_AFTER}`,
+  )
+  const [row] = await searching(db, filter, (tx) =>
+    tx.rows<{ ids: string[] | null }>(sql`
+    select case when count(*) <= ${most} then coalesce(json_agg(id), '[]') end as ids
+    from (select id from ${db.t.triggers} where ${where ?? sql`true`} order by created_at desc limit ${most + 1}) g`),
+  )
+  return row?.ids ?? undefined
 }
 
 export function findTriggers(db: Db, by: 'id' | 'dedupeKey', values: string[]): Promise<Row<'triggers'>[]> {

@@ -29,6 +29,8 @@ export function runTables({ table, name }: Namer) {
       triggerId: key('trigger_id').notNull(),
       parentRunId: key('parent_run_id'),
       isReplay: boolean('is_replay').notNull(),
+      /** Made long after its signal, as by a replay or a debounce. Any other run can be found by its signal's time. */
+      isLate: boolean('is_late').notNull().default(false),
       priority: smallint('priority').notNull(),
       status: text('status', { enum: RUN_STATUSES }).notNull(),
       revision: integer('revision').notNull(),
@@ -63,6 +65,7 @@ export function runTables({ table, name }: Namer) {
         .on(sql`(error -> 'stepName')`, t.createdAt, t.id)
         .where(sql`status = 'failed'`),
       index(name('runs_parent')).on(t.parentRunId).where(sql`parent_run_id is not null`),
+      index(name('runs_late')).on(t.createdAt, t.id, t.tenantId).where(sql`is_late`),
       check(name('runs_known_status'), oneOf(t.status, RUN_STATUSES)),
       check(
         name('runs_ended'),

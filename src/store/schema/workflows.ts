@@ -60,6 +60,8 @@ export function workflowTables({ table, name }: Namer) {
       resourceId: key('resource_id'),
       environment: text('environment'),
       payload: json('payload').notNull(),
+      /** Keeps the payload out of its index, where each value costs the emit a few microseconds. */
+      isLarge: boolean('is_large').notNull().default(false),
       idempotencyKey: text('idempotency_key'),
       /** A digest of all that makes two emits the same. */
       dedupeKey: key('dedupe_key'),
@@ -80,6 +82,12 @@ export function workflowTables({ table, name }: Namer) {
       index(name('triggers_resource'))
         .on(t.resourceId, t.tenantId, t.seq)
         .where(sql`resource_id is not null`),
+      // Every search reads the whole list of pending entries, so it is kept short.
+      index(name('triggers_payload'))
+        .using('gin', t.payload.op('jsonb_path_ops'))
+        .with({ gin_pending_list_limit: 256 })
+        .where(sql`not is_large and payload <> '{}'`),
+      index(name('triggers_large')).on(t.tenantId, t.createdAt).where(sql`is_large`),
     ],
   )
 

@@ -1,6 +1,7 @@
 import { type SQL, sql } from 'drizzle-orm'
 import { scopeOf } from '../../flow/paths.js'
-import type { Step } from '../../flow/state.js'
+import { NOW, type Step } from '../../flow/state.js'
+import { LATE_AFTER } from '../literals.js'
 import { type Columns, timeOf } from '../rowset.js'
 import type { Piece } from '../template.js'
 import { type Change, gather, IS_OK, OWNER, type Owned, part, RUN_ID, TENANT_ID } from './parts.js'
@@ -49,6 +50,8 @@ const newRuns = part<Owned>(
     trigger_id: ['text', ({ tree }) => tree.run.triggerId],
     parent_run_id: ['text', ({ tree }) => tree.run.parentRunId],
     is_replay: ['bool', ({ tree }) => tree.run.isReplay],
+    // A child's signal is stored by this same statement.
+    signal_at: ['instant', ({ tree }) => (tree.run.parentRunId === null ? tree.signal.createdAt : NOW)],
     priority: ['int4', ({ tree }) => tree.run.priority],
     ...RUN_STATE,
   },
@@ -56,8 +59,9 @@ const newRuns = part<Owned>(
     { t },
     v,
   ) => sql`insert into ${t.runs} (id, tenant_id, definition_id, definition_version, trigger_id, parent_run_id, is_replay, priority,
-      created_at, updated_at, ${RUN.names})
-    select id, tenant_id, definition_id, version, trigger_id, parent_run_id, is_replay, priority, clock.now, clock.now, ${RUN.values}
+      is_late, created_at, updated_at, ${RUN.names})
+    select id, tenant_id, definition_id, version, trigger_id, parent_run_id, is_replay, priority,
+      ${timeOf('signal_at')} not between clock.now - ${LATE_AFTER} and clock.now + ${LATE_AFTER}, clock.now, clock.now, ${RUN.values}
     from clock, ${v} where ${IS_OK}`,
 )
 

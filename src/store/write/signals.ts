@@ -13,6 +13,8 @@ import { fixedPart, IS_OK, OWNER, type Owned, type Part, part, RUN_ID, TENANT_ID
 // The parts of the commit statement that store signals and tickets.
 
 const RUN_SIGNAL_PREFIX = 'millrace.run.'
+/** As `jsonb`, 2 KB hold fewer than 200 numbers. */
+const IS_LARGE = sql.raw('pg_column_size(payload) > 2048')
 
 export interface SignalWrite {
   signal: Signal
@@ -60,9 +62,9 @@ function signals(name: string, filter: SQL): Part<OwnedSignal> {
       { t },
       v,
     ) => sql`insert into ${t.triggers} (id, tenant_id, source, type, resource_type, resource_id, environment, payload,
-        idempotency_key, dedupe_key, reach, definition_id, created_at)
+        idempotency_key, dedupe_key, reach, definition_id, created_at, is_large)
       select id, tenant_id, source, type, resource_type, resource_id, environment, payload, idempotency_key, dedupe_key, reach,
-        definition_id, ${timeOf('at')}
+        definition_id, ${timeOf('at')}, ${IS_LARGE}
       from clock, ${v} where ${filter} on conflict do nothing returning id, reach`,
   )
 }
