@@ -42,9 +42,11 @@ function pageOf({ section, id }: Route): ReactNode {
     default:
       return (
         <Page title="Not found">
-          <Empty icon={Compass} title="There is no such page">
-            Check the address, or go to the <a href={href('')}>overview</a>.
-          </Empty>
+          <div className="card">
+            <Empty icon={Compass} title="There is no such page">
+              Check the address, or go to the <a href={href('')}>overview</a>.
+            </Empty>
+          </div>
         </Page>
       )
   }

@@ -82,7 +82,8 @@ export function Situation({ view, onShow }: { view: RunView; onShow(step: Step):
       )}
       {run.status === 'pending' && tree.steps.length === 0 && (
         <Notice status="pending" title="Not started. ">
-          The run waits for its turn under its workflow's concurrency or throttle limit.
+          The run waits for its <code>startAt</code> time, or for its turn under a concurrency or throttle
+          limit.
         </Notice>
       )}
       <Waits view={view} />

@@ -135,7 +135,7 @@ export function Waterfall({ view, selected, onSelect }: WaterfallProps): ReactNo
       style={{ '--ruling': rulingOf(scale) } as CSSProperties}
     >
       <Card title="Steps" beside={tools}>
-        <Axis scale={scale} />
+        {tree.steps.length > 0 && <Axis scale={scale} />}
         <div
           ref={scroller}
           className="step-rows"
