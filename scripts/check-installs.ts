@@ -16,10 +16,12 @@ const root = fileURLToPath(new URL('..', import.meta.url))
 const { devDependencies, version } = JSON.parse(await readFile(join(root, 'package.json'), 'utf8'))
 const tool = (name: string): string => join(root, 'node_modules/.bin', name)
 const QUICK = ['--prefer-offline', '--no-audit', '--no-fund']
+const TYPES = `@types/node@${devDependencies['@types/node']}`
 
 const postgres = await findPostgres()
 const database = await createDatabase(postgres.url)
 const scratch = await mkdtemp(join(tmpdir(), 'millrace-installs-'))
+const clone = join(scratch, 'clone')
 
 async function run(cwd: string, command: string, ...args: string[]): Promise<string> {
   const env = { ...process.env, DATABASE_URL: database.url, REDIS_URL: undefined, NODE_PATH: undefined }
@@ -57,32 +59,33 @@ async function check(name: string, work: () => Promise<unknown>): Promise<void> 
   console.log(`${name}: passed in ${Math.round((performance.now() - began) / 1000)} s`)
 }
 
-try {
-  const clone = join(scratch, 'clone')
-  await run(root, 'git', 'clone', root, clone)
-  await symlink(join(root, 'node_modules'), join(clone, 'node_modules'))
+async function checkTarball(): Promise<void> {
   await run(clone, 'npm', 'pack', '--pack-destination', scratch)
   const tarball = join(scratch, `millrace-${version}.tgz`)
-  const types = `@types/node@${devDependencies['@types/node']}`
-
   await check('publint', () => run(root, tool('publint'), 'run', tarball, '--strict'))
   await check('attw', () => run(root, tool('attw'), tarball, '--exclude-entrypoints', 'workflow.schema.json'))
   await check('npm, from the tarball', async () => {
     const folder = await project('npm')
-    await run(folder, 'npm', 'install', ...QUICK, tarball, types)
+    await run(folder, 'npm', 'install', ...QUICK, tarball, TYPES)
     await use(folder, 'import.mjs', 'require.cjs', 'typed.cjs')
   })
   await check('pnpm, from the tarball', async () => {
     const folder = await project('pnpm')
     // Without hoisting, an import that a package did not declare fails.
-    await run(folder, tool('pnpm'), 'add', '--prefer-offline', '--config.hoist=false', tarball, types)
+    await run(folder, tool('pnpm'), 'add', '--prefer-offline', '--config.hoist=false', tarball, TYPES)
     await use(folder, 'typed.mjs', 'require.cjs')
   })
-  await check('npm, from a git URL', async () => {
-    const folder = await project('git')
-    await run(folder, 'npm', 'install', ...QUICK, `git+${pathToFileURL(clone)}`, types)
-    await use(folder, 'import.mjs')
-  })
+}
+
+try {
+  await run(root, 'git', 'clone', root, clone)
+  await symlink(join(root, 'node_modules'), join(clone, 'node_modules'))
+  // This install builds the package, and takes as long as all the rest. The examples share a database, so they take turns.
+  const folder = await project('git')
+  const installing = run(folder, 'npm', 'install', ...QUICK, `git+${pathToFileURL(clone)}`, TYPES)
+  for (const outcome of await Promise.allSettled([checkTarball(), installing]))
+    if (outcome.status === 'rejected') throw outcome.reason
+  await check('npm, from a git URL', () => use(folder, 'import.mjs'))
 } finally {
   await rm(scratch, { recursive: true, force: true })
   await database.drop()
