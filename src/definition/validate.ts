@@ -80,10 +80,13 @@ function placeOf(
   return { review, scope, depth, tally: { steps: 0, pathsByName: new Map(), takenNames } }
 }
 
-function readWorkflow(input: unknown, limits: Limits, needsTenant: boolean, found: Issue[] = []): Fields {
+/** A caller's own rule. It is shown the workflow as JSON, which is what will be stored. */
+export type WorkflowRule = (workflow: Fields) => Issue[]
+
+function readWorkflow(input: unknown, limits: Limits, needsTenant: boolean, rule?: WorkflowRule): Fields {
   const review = new Review('Invalid workflow', limits)
-  review.issues.push(...found)
   const workflow = snapshot(input, review)
+  if (rule) review.issues.push(...rule(workflow))
   for (const field of STORED_FIELDS) delete workflow[field]
   if (needsTenant) review.report(['tenantId'], nameFault(workflow.tenantId))
 
@@ -115,9 +118,9 @@ export interface ParsedWorkflow {
   spec: WorkflowSpec
 }
 
-/** Throws `INVALID_DEFINITION` with every fault, those that the caller has `found` among them, or `LIMIT_EXCEEDED`. */
-export function parseWorkflow(input: unknown, limits: Limits, found?: Issue[]): ParsedWorkflow {
-  const { tenantId, key, isEnabled, ...spec } = readWorkflow(input, limits, true, found)
+/** Throws `INVALID_DEFINITION` with every fault, or `LIMIT_EXCEEDED`. */
+export function parseWorkflow(input: unknown, limits: Limits, rule?: WorkflowRule): ParsedWorkflow {
+  const { tenantId, key, isEnabled, ...spec } = readWorkflow(input, limits, true, rule)
   spec.config ??= {}
   const parsed: unknown = {
     tenantId,

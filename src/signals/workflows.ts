@@ -7,7 +7,7 @@ import { type Page, present } from '../base/records.js'
 import type { WorkflowDefinition, WorkflowSpec } from '../base/workflows.js'
 import { nextOccurrence } from '../definition/cron.js'
 import { workflowSchema } from '../definition/schema.js'
-import { type ParsedWorkflow, parseWorkflow } from '../definition/validate.js'
+import { type ParsedWorkflow, parseWorkflow, type WorkflowRule } from '../definition/validate.js'
 import { lookupId, parseWorkflowQuery } from '../runs/queries.js'
 import type { Runtime } from '../runs/runtime.js'
 import type { Db } from '../store/db.js'
@@ -104,7 +104,7 @@ export class Workflows {
   /** All are stored or none. */
   async upsertAll(inputs: unknown[]): Promise<WorkflowDefinition[]> {
     const all = inputs.map((input) => {
-      const parsed = this.#parse(input, isRecord(input) && input.key === undefined ? [NO_KEY] : [])
+      const parsed = this.#parse(input, ({ key }) => (key === undefined ? [NO_KEY] : []))
       return { ...parsed, key: parsed.key as string }
     })
     return this.#change(async (tx) => {
@@ -137,7 +137,11 @@ export class Workflows {
         (value === null && Object.hasOwn(workflowSchema.shape, field)) ||
         (changes.cronExpression === null && (field === 'cronTimezone' || field === 'cronCatchUp'))
       const input = Object.fromEntries(merged.filter((entry) => !isCleared(entry)))
-      return this.#save(tx, old, parseWorkflow(input, this.#runtime.limits, found))
+      return this.#save(
+        tx,
+        old,
+        parseWorkflow(input, this.#runtime.limits, () => found),
+      )
     })
   }
 
@@ -184,10 +188,10 @@ export class Workflows {
     )
   }
 
-  #parse(input: unknown, found?: Issue[]): ParsedWorkflow {
+  #parse(input: unknown, rule?: WorkflowRule): ParsedWorkflow {
     const confined =
       this.#tenantId !== undefined && isRecord(input) ? { ...input, tenantId: this.#tenantId } : input
-    return parseWorkflow(confined, this.#runtime.limits, found)
+    return parseWorkflow(confined, this.#runtime.limits, rule)
   }
 
   #sees({ tenantId }: DefinitionRow): boolean {

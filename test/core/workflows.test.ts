@@ -108,6 +108,16 @@ describe('a workflow', () => {
     ])
   })
 
+  test('is upserted by the key that it has as JSON', async () => {
+    const engine = await (await sandbox()).engine()
+    const other = await engine.createWorkflow(workflow())
+    const inherits = Object.assign(Object.create({ key: 'flow' }), workflow(undefined, { name: 'New' }))
+    expect(pathsOf(await refused('INVALID_DEFINITION', engine.upsertWorkflow(inherits)))).toEqual(['key'])
+    const saved = await engine.upsertWorkflow({ toJSON: () => workflow(undefined, { key: 'flow' }) })
+    expect(saved.key).toBe('flow')
+    expect(await engine.getWorkflow(other.id)).toEqual(other)
+  })
+
   test('that does not exist cannot be changed', async () => {
     const engine = await setUp()
     for (const method of ['enableWorkflow', 'disableWorkflow', 'deleteWorkflow'])
