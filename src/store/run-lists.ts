@@ -36,7 +36,7 @@ async function startedBy(db: Db, type: string, tenantId: string | undefined): Pr
 /** Asks of each run's signal in turn. Given a join, the planner may trust a guess and read all runs or all signals. */
 function signalOfEach(db: Db, filter: SignalFilter): SQL {
   const { runs, triggers } = db.t
-  return sql`(select ${signalMatches(db, filter) ?? sql`true`} from ${triggers} where id = ${runs.triggerId})`
+  return sql`(select ${signalMatches(db, filter)} from ${triggers} where id = ${runs.triggerId})`
 }
 
 /** Runs are not indexed by their signal's type, so they are looked for in each workflow that the type starts. */

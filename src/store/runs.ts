@@ -43,7 +43,7 @@ export function runMatches(db: Db, filter: RunFilter): SQL | undefined {
     failedWith('stepName', failedStep),
     bySignal
       ? exists(
-          sql`(select from ${triggers} where ${triggers.id} = ${runs.triggerId} and ${signalMatches(db, { tenantId, type, resourceId, payload }) ?? sql`true`})`,
+          sql`(select from ${triggers} where ${triggers.id} = ${runs.triggerId} and ${signalMatches(db, { tenantId, type, resourceId, payload })})`,
         )
       : undefined,
   )

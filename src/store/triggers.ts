@@ -16,8 +16,8 @@ export interface SignalFilter {
 }
 
 /** The second condition holds for every match. It lets the planner join the index of small payloads to the list of large ones. */
-function contains({ t: { triggers } }: Db, payload: Json): SQL | undefined {
-  if (payload.text === '{}') return undefined
+function contains({ t: { triggers } }: Db, payload: Json): SQL {
+  if (payload.text === '{}') return sql`true`
   return sql`${triggers.payload} @> ${jsonText(payload)}::jsonb and (is_large or not is_large and payload <> '{}')`
 }
 
