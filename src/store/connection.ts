@@ -21,15 +21,18 @@ const PARSERS: Record<number, (text: string) => unknown> = {
 /** Every statement brings its own parsers, so it makes no difference what the application has set. */
 const TYPES = { getTypeParser: (oid: number) => PARSERS[oid] ?? String } as CustomTypesConfig
 
-/** Each prepared statement keeps a plan on the server, so their number is bounded. */
-const MAX_PREPARED = 100
-const preparedNames = new Map<string, string>()
+/** The names of each tuned session's prepared statements, by their text. Behind a pooler it has null. */
+const tuned = new WeakMap<ClientBase, Map<string, string> | null>()
 
-function preparedName(text: string): string | undefined {
-  let name = preparedNames.get(text)
-  if (name === undefined && preparedNames.size < MAX_PREPARED) {
+/** Each prepared statement keeps a plan on the server, so a session has only so many. */
+const MAX_PREPARED = 100
+
+function preparedName(client: ClientBase, text: string): string | undefined {
+  const names = tuned.get(client)
+  let name = names?.get(text)
+  if (name === undefined && names && names.size < MAX_PREPARED) {
     name = `millrace_${createHash('sha1').update(text).digest('hex')}`
-    preparedNames.set(text, name)
+    names.set(text, name)
   }
   return name
 }
@@ -50,8 +53,6 @@ export const PLANNER_SETTINGS = [
 
 /** The same, for a session whose statements are prepared. */
 export const PREPARED_SETTINGS = [...PLANNER_SETTINGS, 'plan_cache_mode = force_generic_plan']
-
-const tuned = new WeakMap<ClientBase, boolean>()
 
 export interface Statement {
   text: string
@@ -82,7 +83,7 @@ export function socketOf(client: Client): Socket | undefined {
 
 /** Runs one statement on a client that someone else manages. */
 export function execute(client: ClientBase, { text, values, rowMode, hot }: Statement): Promise<QueryResult> {
-  const name = hot && tuned.get(client) ? preparedName(text) : undefined
+  const name = hot ? preparedName(client, text) : undefined
   const query = { text, values, name, types: TYPES, rowMode } as QueryConfig
   // The callback that `pg` would make for a promise goes straight to V8's old generation, and takes the rows with it.
   return new Promise((resolve, reject) => {
@@ -126,7 +127,7 @@ export class Connection {
 
   /** Whether the session is the engine's own, with no pooler in between. */
   get isDirect(): boolean {
-    return tuned.get(this.client) === true
+    return Boolean(tuned.get(this.client))
   }
 
   /** A pooler invents the process id that it tells its clients. Behind one, a session's state would leak to others. */
@@ -136,7 +137,7 @@ export class Connection {
     const settings = [...PREPARED_SETTINGS, "default_transaction_isolation = 'read committed'"]
     if (isDisposable) settings.push('synchronous_commit = off')
     if (isDirect && isOwn) await this.run({ text: settings.map((setting) => `set ${setting}`).join('; ') })
-    tuned.set(this.client, isDirect)
+    tuned.set(this.client, isDirect ? new Map() : null)
   }
 
   async run(statement: Statement): Promise<QueryResult> {

@@ -4,10 +4,10 @@ import { databaseUrl } from '../support/index.js'
 
 /** A pool that notes every statement, also those of the connections that a worker opens with its settings. */
 export function recordingPool() {
-  const statements: { text: string; values: unknown[] }[] = []
+  const statements: { text: string; values: unknown[]; name?: string }[] = []
   class Client extends pg.Client {
     query(config, ...rest) {
-      statements.push({ text: config.text ?? config, values: config.values ?? [] })
+      statements.push({ text: config.text ?? config, values: config.values ?? [], name: config.name })
       return super.query(config, ...rest)
     }
   }

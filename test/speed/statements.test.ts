@@ -1,4 +1,5 @@
-import { expect, test } from 'vitest'
+import { expect, onTestFinished, test } from 'vitest'
+import { Connection } from '../../src/store/connection.js'
 import { action, ended, ok, sandbox, signal, until, workflow } from '../support/index.js'
 import { kindOf, recordingPool } from './record.js'
 
@@ -23,7 +24,7 @@ async function setUp(options) {
     statements
       .map(({ text }) => kindOf(text) ?? (/^select.*millrace_workflow_(step_)?runs/s.test(text) && 'read'))
       .filter((kind) => kind && kind !== 'pulse' && kind !== 'route')
-  return { engine, reader, run, ofSteps }
+  return { engine, reader, run, statements, ofSteps }
 }
 
 test('a step takes one claim and one commit, and its context is not read again', async () => {
@@ -48,4 +49,17 @@ test('steps that are ready together share their statements', async () => {
   await Promise.all(Array.from({ length: 256 }, () => engine.emit(signal())))
   await until(async () => (await reader.getStats()).runs.completed === 257)
   expect(ofSteps().length / (256 * STEPS.length)).toBeLessThan(0.5)
+})
+
+test('a session prepares 100 statements and no more, which takes none from the others of its process', async () => {
+  const connection = await Connection.open(recordingPool().pool, { silenceMs: 20_000, sessions: 'own' })
+  onTestFinished(() => connection.release())
+  const ask = async (text) => (await connection.run({ text, hot: true })).rows[0].n
+  for (let n = 0; n < 110; n++) expect(await ask(`select ${n} as n`)).toBe(n)
+  expect(await ask('select count(*) as n from pg_prepared_statements')).toBe(100)
+
+  const { run, statements } = await setUp({})
+  await run()
+  const ofWorker = statements.filter(({ text }) => ['claim', 'commit'].includes(kindOf(text)))
+  expect(ofWorker.map(({ name }) => typeof name)).toEqual(STEPS.flatMap(() => ['string', 'string']))
 })
