@@ -103,6 +103,7 @@ export class Turnstile {
     const { windowMs = 0, maxWaitMs = Number.POSITIVE_INFINITY } = this.#rules.debounce ?? {}
     if (ticket.terms.deferred) ticket.createdAt = this.#now
     const arrivedAt = ticket.createdAt
+    let quietAt = arrivedAt + windowMs
     for (const earlier of this.#find(
       ({ stage, debounceKey }) => stage === 'debouncing' && debounceKey === ticket.debounceKey,
     )) {
@@ -110,10 +111,12 @@ export class Turnstile {
         this.#arrive(earlier)
       } else {
         ticket.createdAt = earlier.createdAt
+        // Of two emits at once, the older may commit last. The cap lets a window that was shortened apply.
+        quietAt = Math.max(quietAt, Math.min(earlier.dueAt ?? 0, this.#now + windowMs))
         this.removed.add(earlier)
       }
     }
-    this.#move(ticket, 'debouncing', Math.min(arrivedAt + windowMs, ticket.createdAt + maxWaitMs))
+    this.#move(ticket, 'debouncing', Math.min(quietAt, ticket.createdAt + maxWaitMs))
   }
 
   #members(key: string | null, stages: Ticket['stage'][]): Ticket[] {

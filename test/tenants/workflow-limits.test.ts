@@ -40,6 +40,25 @@ async function inTransaction({ pool }, use, end = 'commit') {
   }
 }
 
+/** Holds an emit, which has its time already, until `emitLater` has ended. Returns the signals of both. */
+async function overtake(box, emitLater) {
+  const web = await box.engine()
+  await box.pool.query(`create table turn ();
+    create function wait() returns trigger language plpgsql as $$ begin lock ${box.schema}.turn; return new; end $$;
+    create trigger wait before insert on millrace_triggers for each row when (new.source = 'slow') execute function wait()`)
+  const emits = []
+  await inTransaction(box, async (client) => {
+    await client.query('lock turn')
+    emits.push(web.emit(signal({ source: 'slow' })))
+    const blocked = 'select from pg_stat_activity where $1 = any(pg_blocking_pids(pid))'
+    await until(async () => (await box.pool.query(blocked, [client.processID])).rowCount > 0)
+    emits.push(await emitLater())
+  })
+  const [slow, later] = await Promise.all(emits)
+  expect(later.createdAt - slow.createdAt).toBeGreaterThanOrEqual(0)
+  return [slow, later]
+}
+
 describe("a workflow's concurrency", { timeout: 60_000 }, () => {
   test('keeps further runs of a tenant and key pending, and starts them in emit order whatever their priority', async () => {
     const { engine, work } = await limited({ concurrency: { limit: 1, key } })
@@ -243,11 +262,30 @@ describe('a debounce', () => {
 
   test('gives in at maxWaitMs to a key that is never quiet', async () => {
     const { engine, work } = await limited({ debounce: { windowMs: '1h', maxWaitMs: 300 } })
-    const first = await engine.emit(signal())
-    await until(async () => (await engine.emit(signal())) && work.calls.length >= 2)
+    const signals = []
+    await until(async () => signals.push(await engine.emit(signal())) && work.calls.length >= 2)
     const runs = await allRuns(engine)
-    expect(runs[0].startedAt - first.createdAt).toBeGreaterThanOrEqual(300)
-    expect(runs[1].startedAt - first.createdAt).toBeGreaterThanOrEqual(600)
+    const firstLeftOut = signals[signals.findIndex(({ id }) => id === runs[0].triggerId) + 1]
+    expect(runs[0].startedAt - signals[0].createdAt).toBeGreaterThanOrEqual(300)
+    expect(runs[1].startedAt - firstLeftOut.createdAt).toBeGreaterThanOrEqual(300)
+  })
+
+  test('gives a run of its own to a signal that is still being stored at maxWaitMs', async () => {
+    const { box, engine, work } = await limited({ debounce: { windowMs: '1h', maxWaitMs: 300 } })
+    const [slow, first] = await overtake(box, async () => {
+      const quick = await engine.emit(signal())
+      await work.started(1)
+      return quick
+    })
+    await work.started(2)
+    expect((await allRuns(engine)).map(({ triggerId }) => triggerId)).toEqual([first.id, slow.id])
+  })
+
+  test('does not let a signal that was slow to be stored cut the window of a later one', async () => {
+    const { box, engine, work } = await limited({ debounce: { windowMs: 500 } })
+    const [, later] = await overtake(box, () => sleep(300).then(() => engine.emit(signal())))
+    await work.started(1)
+    expect((await allRuns(engine))[0].startedAt - later.createdAt).toBeGreaterThanOrEqual(500)
   })
 
   test("counts its window from the caller's commit", async () => {
