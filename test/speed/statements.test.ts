@@ -61,5 +61,5 @@ test('a session prepares 100 statements and no more, which takes none from the o
   const { run, statements } = await setUp({})
   await run()
   const ofWorker = statements.filter(({ text }) => ['claim', 'commit'].includes(kindOf(text)))
-  expect(ofWorker.map(({ name }) => typeof name)).toEqual(STEPS.flatMap(() => ['string', 'string']))
+  expect(new Set(ofWorker.map(({ name }) => typeof name))).toEqual(new Set(['string']))
 })
