@@ -1,10 +1,31 @@
-import { sql } from 'drizzle-orm'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { type SQL, sql } from 'drizzle-orm'
 import type { Db } from './db.js'
 import { list } from './rowset.js'
 import { timestamp } from './times.js'
 
 // Each deletion locks its rows first, and judges them in a later statement. That statement sees all
 // that a retry or a replay committed before the lock, and none can commit after it.
+
+const LOCK_PATIENCE_MS = 500
+const LOCK_PAUSE_MS = 20
+
+/**
+ * Locks the rows that `select` finds, but for those that others go on holding. A worker that has a late event
+ * for an ended run holds it for a moment. Asking again, unlike waiting in line, cannot deadlock with live work.
+ */
+async function lock<Row extends { id: string }>(tx: Db, select: SQL): Promise<Row[]> {
+  const deadline = performance.now() + LOCK_PATIENCE_MS
+  for (;;) {
+    const isLastTry = performance.now() >= deadline
+    const rows = await tx.rows<Row & { isOurs: boolean }>(sql`
+      with ours as (${select} for update skip locked)
+      select *, id = any(array(select id from ours)) as "isOurs" from (${select}) found`)
+    const locked = rows.filter(({ isOurs }) => isOurs)
+    if (isLastTry || locked.length === rows.length) return locked
+    await sleep(LOCK_PAUSE_MS)
+  }
+}
 
 /** Whether no other worker is pruning at this moment. The turn lasts until the transaction ends. */
 export async function takePruningTurn(tx: Db): Promise<boolean> {
@@ -37,9 +58,11 @@ export async function deleteRuns(tx: Db, ids: string[], cutoff: number): Promise
     (table, n) =>
       sql`${sql.raw(`owned${n}`)} as (delete from ${table} where run_id = any(array(select id from gone)))`,
   )
-  let left = await tx.rows<{ id: string; parent: string | null }>(sql`select id, parent_run_id as parent
-    from ${runs} where id = any(${list('text', ids)}) and ended_at <= ${timestamp(cutoff)}
-      and memory ->> 'phase' = 'done' order by id for update skip locked`)
+  let left = await lock<{ id: string; parent: string | null }>(
+    tx,
+    sql`select id, parent_run_id as parent from ${runs}
+      where id = any(${list('text', ids)}) and ended_at <= ${timestamp(cutoff)} and memory ->> 'phase' = 'done' order by id`,
+  )
   const signals: string[] = []
   while (left.length > 0) {
     const rows = await tx.rows<{ id: string; triggerId: string }>(sql`
@@ -85,8 +108,9 @@ export function findSpareSignals(db: Db, ids: string[]): Promise<SpareSignal[]> 
 export async function deleteSignals(tx: Db, ids: string[]): Promise<number> {
   if (ids.length === 0) return 0
   const { triggers, runs, tickets, unrouted } = tx.t
-  const locked = await tx.rows<{ id: string }>(
-    sql`select id from ${triggers} where id = any(${list('text', ids)}) order by id for update skip locked`,
+  const locked = await lock(
+    tx,
+    sql`select id from ${triggers} where id = any(${list('text', ids)}) order by id`,
   )
   const [row] = await tx.rows<{ signals: number }>(sql`
     with gone as (

@@ -193,6 +193,17 @@ describe('prune', () => {
     await until(async () => (await engine.getStats()).runs.waiting === 2)
   })
 
+  it.each(['millrace_workflow_runs', 'millrace_triggers'])('waits out a brief lock in %s', async (table) => {
+    const { box, engine } = await setUp()
+    record(engine, 'work')
+    await finish(engine, [action('work')])
+    const client = await box.pool.connect()
+    await client.query(`begin; select from ${table} for key share`)
+    const looking = client.query('select pg_sleep(0.15); commit').finally(() => client.release())
+    expect(await engine.prune(ALL)).toEqual({ runs: 1, signals: 1 })
+    await looking
+  })
+
   it.each([
     ['retry', (engine, run) => engine.retryRun(run.id)],
     ['replay', (engine, run) => engine.replay(run.triggerId).then(([made]) => made)],
@@ -202,7 +213,7 @@ describe('prune', () => {
     const run = await finish(engine, [action('work')])
     await engine.stop()
     // Holds the racer after it has read, and before it writes. Only a write of a new task meets this.
-    await box.pool.query(`create function hold() returns trigger language plpgsql as
+    await box.pool.query(`create function hold() returns trigger language plpgsql set lock_timeout = 0 as
         $$ begin perform pg_advisory_xact_lock(hashtext('${box.schema}')); return new; end $$;
       create trigger hold before insert on millrace_tasks for each row execute function hold()`)
     const client = await box.pool.connect()
