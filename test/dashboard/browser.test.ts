@@ -1,7 +1,7 @@
 import type { Browser, Page } from 'playwright-core'
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest'
 import { lacks } from '../support/index.js'
-import { launch, seriousFaults, shows, watchedPage } from './browser.js'
+import { CHROMIUM, launch, seriousFaults, shows, watchedPage } from './browser.js'
 import { BASE_PATH, MARKUP, startScene } from './scene.js'
 
 const button = (page: Page, name: string) => page.getByRole('button', { name, exact: true })
@@ -11,7 +11,7 @@ const rows = (page: Page) => page.locator('tbody tr')
 const hasRows = (page: Page, count: number) =>
   expect.poll(() => rows(page).count(), { timeout: 20_000 }).toBe(count)
 
-describe.skipIf(lacks('chromium'))('the dashboard in a browser', { timeout: 120_000 }, () => {
+describe.skipIf(lacks(CHROMIUM))('the dashboard in a browser', { timeout: 120_000 }, () => {
   let browser: Browser
   let scene: Awaited<ReturnType<typeof startScene>>
   let root: string

@@ -3,9 +3,12 @@ import { type Browser, type BrowserContextOptions, chromium, type Locator, type 
 import { expect, onTestFinished } from 'vitest'
 import { findProgram } from '../support/programs.js'
 
+/** The headless shell is Chromium without the browser's own windows, and is much cheaper to run. */
+export const CHROMIUM = findProgram('chromium-headless-shell') ? 'chromium-headless-shell' : 'chromium'
+
 export function launch() {
   return chromium.launch({
-    executablePath: findProgram('chromium'),
+    executablePath: findProgram(CHROMIUM),
     args: ['--disable-gpu', '--disable-quic'],
   })
 }
