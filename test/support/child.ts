@@ -16,8 +16,9 @@ interface ChildOptions {
 export function spawnNode(program: string | URL, { args = [], env, cwd = projectRoot }: ChildOptions = {}) {
   const path = bundled(program instanceof URL ? fileURLToPath(program) : program)
   const loader = path.endsWith('.ts') ? ['--import', 'tsx'] : []
+  // These processes end before optimised code has repaid its compiling.
   // Node reads extra certificates as it starts, which doubles that time, and tests stay on loopback.
-  const child = spawn(process.execPath, [...loader, path, ...args], {
+  const child = spawn(process.execPath, ['--no-opt', ...loader, path, ...args], {
     cwd,
     env: { ...process.env, NODE_EXTRA_CA_CERTS: undefined, ...env },
   })
