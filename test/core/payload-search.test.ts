@@ -1,3 +1,4 @@
+import { readFile } from 'node:fs/promises'
 import { createTestEngine } from 'millrace/testing'
 import { expect, onTestFinished, test } from 'vitest'
 import { databaseUrl, sandbox, signal, workflow } from '../support/index.js'
@@ -71,4 +72,19 @@ test("a span of time is the run's, however long after its signal it was made", a
       expect(ids(await engine.listRuns({ payload: { order: 8 }, ...span }))).toEqual([])
     }
   }
+})
+
+test('the migration that added the search finds the runs that were made long after their signals', async () => {
+  const box = await sandbox()
+  const engine = await box.engine()
+  await engine.createWorkflow(workflow())
+  const payload = { order: 7 }
+  const { createdAt } = await engine.emit(signal({ payload }))
+  await box.pool.query(`alter table millrace_workflow_runs drop column is_late;
+    alter table millrace_triggers drop column is_large;
+    update millrace_triggers set created_at = created_at - interval '2 hours'`)
+  await box.pool.query(
+    await readFile(new URL('../../migrations/0002_payload_search.sql', import.meta.url), 'utf8'),
+  )
+  expect((await engine.listRuns({ tenantId: 'acme', payload, from: createdAt })).items).toHaveLength(1)
 })
