@@ -102,7 +102,7 @@ matrix('a parallel step', (variant) => {
   })
 
   /** Fails a run while one sibling waits and two run: of those, one then succeeds and one fails. */
-  async function failAmongSiblings() {
+  async function failAmongSiblings(pause) {
     const engine = await setUp()
     const state = { mended: false, calls: [] }
     const register = (name, broken) =>
@@ -120,7 +120,7 @@ matrix('a parallel step', (variant) => {
         'outer',
         [parallel('inner', [action('breaks')], [action('obedient', attempts(3))])],
         [action('stubborn'), action('follower')],
-        [delay('pause', 1500)],
+        [delay('pause', pause)],
       ),
       action('after'),
     ])
@@ -129,7 +129,7 @@ matrix('a parallel step', (variant) => {
   }
 
   test('a branch that fails for good stops its siblings and fails the run', async () => {
-    const { engine, state, run } = await failAmongSiblings()
+    const { engine, state, run } = await failAmongSiblings('1h')
     expect(run).toMatchObject({
       status: 'failed',
       error: { code: 'HANDLER_FAILED', message: 'card declined', stepName: 'breaks' },
@@ -146,7 +146,7 @@ matrix('a parallel step', (variant) => {
   })
 
   test('retryRun revives the stopped siblings, and does not repeat one that succeeded despite the abort', async () => {
-    const { engine, state, run } = await failAmongSiblings()
+    const { engine, state, run } = await failAmongSiblings(1500)
     Object.assign(state, { mended: true, calls: [] })
     await engine.retryRun(run.id)
     const { status, context } = await ended(engine, run.id)

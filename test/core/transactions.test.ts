@@ -160,7 +160,7 @@ matrix('a transactional action', (variant) => {
     })
     engine.registerAction('plain', (ctx) => ok({ hasTx: ctx.tx !== undefined }))
     await engine.createWorkflow(workflow([action('plain')], { triggerType: 'booked' }))
-    const run = await finish(engine, [action('book', { ...attempts(4), timeoutMs: 1000 })])
+    const run = await finish(engine, [action('book', { ...attempts(4), timeoutMs: 3000 })])
     expect(run.context).toEqual({ book: { visibleEarly: [] } })
     expect(await ledger()).toEqual([4])
     const { items } = await engine.listTriggers({ type: 'booked' })

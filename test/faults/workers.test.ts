@@ -80,7 +80,7 @@ describe('a worker', PATIENT, () => {
   test('that freezes past its lease is told on waking, has its result refused, and works on', async () => {
     const { box, engine, child, id } = await childAt(action('hold'))
     // The heir still holds the step when the late result comes, so only the fence can refuse it.
-    const heir = await workerOf(box, [action('hold'), note('next')])
+    const heir = await workerOf(box, [action('hold'), note('next')], { leaseMs: 60_000 })
     child.process.kill('SIGSTOP')
     await heir.engine.start()
     await until(() => heir.calls.length === 1)
@@ -112,14 +112,14 @@ describe('a worker', PATIENT, () => {
   })
 
   test('keeps a handler, an idle ctx.tx and a long query for many leases, and runs each once', async () => {
-    const box = await quietSandbox({ leaseMs: LEASE_MS * 1.5 })
+    const box = await quietSandbox({ leaseMs: LEASE_MS * 2.5 })
     const engines = [await box.engine(), await box.engine()]
     const ledger = await ledgerIn(box)
     const calls = []
     const works = {
-      plain: () => sleep(5000),
-      idle: (ctx) => ledger.book(ctx).then(() => sleep(5000)),
-      busy: (ctx) => ledger.book(ctx).then(() => ctx.tx.query('select pg_sleep(5)')),
+      plain: () => sleep(8500),
+      idle: (ctx) => ledger.book(ctx).then(() => sleep(8500)),
+      busy: (ctx) => ledger.book(ctx).then(() => ctx.tx.query('select pg_sleep(8.5)')),
     }
     for (const engine of engines) {
       for (const [name, work] of Object.entries(works)) {

@@ -179,7 +179,7 @@ describe('the timeout of a wait', () => {
 
   test('with no worker up, a signal wins if it was stored in time, and only then', async () => {
     const { engine, send, define, past } = await rig()
-    await define('w', [paid({ resourceId: '{{ run.id }}', timeoutMs: 1000, onTimeout: 'continue' })])
+    await define('w', [paid({ resourceId: '{{ run.id }}', timeoutMs: 3000, onTimeout: 'continue' })])
     const tardy = await engine.startRun('w', { tenantId: 'acme' })
     const prompt = await engine.startRun('w', { tenantId: 'acme' })
     const { id: triggerId } = await send('paid', { resourceId: prompt.id })

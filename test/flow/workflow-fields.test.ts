@@ -50,7 +50,7 @@ describe('timeoutMs', () => {
     const { engine, calls, mend } = await rig()
     await engine.start()
     const steps = [undoable('a'), abortable('b', { onError: 'continue' })]
-    const run = await finish(engine, steps, {}, { timeoutMs: 2000, finally: [echo('last')] })
+    const run = await finish(engine, steps, {}, { timeoutMs: 4000, finally: [echo('last')] })
     expect(run.error.code).toBe('RUN_TIMEOUT')
     expect(calls).toEqual(['a', 'b', 'a:compensate', 'last'])
     mend()

@@ -105,11 +105,12 @@ test('a stream is kept alive, and ends once its credential is refused', async ()
   await reader.read()
   await vi.advanceTimersByTimeAsync(60_000)
   expect(Buffer.from((await reader.read()).value).toString()).toBe(':\n\n')
-  expect(vi.getTimerCount()).toBe(1)
+  // A query in flight has a timer too.
+  await until(() => vi.getTimerCount() === 1)
   identity = null
   await vi.advanceTimersByTimeAsync(60_000)
   await until(async () => (await reader.read()).done)
-  expect(vi.getTimerCount()).toBe(0)
+  await until(() => vi.getTimerCount() === 0)
 })
 
 test('a stream waits out an outage of the database', async () => {

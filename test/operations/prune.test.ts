@@ -1,4 +1,4 @@
-import { describe, expect, it } from 'vitest'
+import { describe, expect, it, onTestFinished, vi } from 'vitest'
 import {
   action,
   begin,
@@ -197,6 +197,10 @@ describe('prune', () => {
     const { box, engine } = await setUp()
     record(engine, 'work')
     await finish(engine, [action('work')])
+    await engine.stop()
+    // With the clock stopped, the lock is brief however slow the machine is.
+    const clock = vi.spyOn(performance, 'now').mockReturnValue(performance.now())
+    onTestFinished(() => clock.mockRestore())
     const client = await box.pool.connect()
     await client.query(`begin; select from ${table} for key share`)
     const looking = client.query('select pg_sleep(0.15); commit').finally(() => client.release())

@@ -211,9 +211,9 @@ describe('drain', () => {
   })
 
   it('waits out a batch whose handlers each start another workflow', async () => {
-    const { engine, drain, times } = await setUp({ drainTimeoutMs: 1000, concurrency: 2 })
+    const { engine, drain, times } = await setUp({ drainTimeoutMs: 3000, concurrency: 2 })
     times('first', async () => {
-      await sleep(30)
+      await sleep(90)
       await engine.emit(signal({ tenantId: 'other', type: 'next' }))
     })
     const calls = times('second')

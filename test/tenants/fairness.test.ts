@@ -77,14 +77,17 @@ describe('slots', () => {
       const engine = await (await sandbox({ concurrency })).engine()
       const slow = heldAction(engine)
       let instant = 0
-      engine.registerAction('instant', () => void instant++)
+      let slowByThen: number
+      engine.registerAction('instant', () => {
+        if (++instant === concurrency * 10) slowByThen = slow.calls.length
+      })
       await engine.createWorkflow(forAll())
       await engine.createWorkflow(forAll([action('instant')], { key: 'instant', triggerType: 'instant' }))
       await engine.emitMany(numbered(200, { tenantId: 'slow' }))
       await engine.emitMany(numbered(concurrency * 15, { tenantId: 'fast', type: 'instant' }))
       await engine.start()
       await until(() => instant >= concurrency * 10 || slow.calls.length === concurrency)
-      expect(slow.calls.length).toBeLessThan(concurrency * 0.75)
+      expect(slowByThen ?? slow.calls.length).toBeLessThan(concurrency * 0.75)
     },
   )
 
