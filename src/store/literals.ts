@@ -10,4 +10,5 @@ export const EVERY_TENANT: SQL = sql.raw(`'${ALL_TENANTS}'`)
 export const IS_LIVE: SQL = sql.raw(`status in (${LIVE_STATUSES.map((status) => `'${status}'`).join(', ')})`)
 
 /** A run made further than this from its signal is stored as `is_late`. Stored rows rely on it, so it may never shrink. */
-export const LATE_AFTER: SQL = sql.raw("interval '1 minute'")
+export const LATE_AFTER_MS = 60_000
+export const LATE_AFTER: SQL = sql.raw(`interval '${LATE_AFTER_MS} ms'`)

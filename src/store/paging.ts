@@ -21,17 +21,28 @@ export interface Listed {
 
 const CURSOR = /^(\d{1,13}):([a-z]{3}_[0-9a-z]{26})$/
 
+/** The last row of the page before. */
+function edgeOf(cursor: string | undefined): { time: number; id: string } | undefined {
+  if (cursor === undefined) return undefined
+  const [, time, id] = CURSOR.exec(Buffer.from(cursor, 'base64url').toString()) ?? []
+  if (!id) throw invalidOption('cursor', `${quote(cursor)} is not the nextCursor of a page.`)
+  return { time: Number(time), id }
+}
+
 /** Rows are ordered by two columns that never change, so a page's edge stays where it is while rows are added. */
 export function pageWindow({ id, createdAt }: Listed, { cursor, from, to }: PageQuery): SQL | undefined {
-  const [, time, lastId] = (cursor && CURSOR.exec(Buffer.from(cursor, 'base64url').toString())) || []
-  if (cursor !== undefined && !lastId) {
-    throw invalidOption('cursor', `${quote(cursor)} is not the nextCursor of a page.`)
-  }
+  const edge = edgeOf(cursor)
   return and(
     from && gte(createdAt, from.getTime()),
     to && lt(createdAt, to.getTime()),
-    lastId ? sql`(${createdAt}, ${id}) < (${timestamp(Number(time))}, ${lastId})` : undefined,
+    edge && sql`(${createdAt}, ${id}) < (${timestamp(edge.time)}, ${edge.id})`,
   )
+}
+
+/** The query's `to`, brought down to its cursor. */
+export function pageEnd({ cursor, to }: PageQuery): Date | undefined {
+  const edge = edgeOf(cursor)
+  return edge && (!to || edge.time < to.getTime()) ? new Date(edge.time + 1) : to
 }
 
 export function newestFirst({ id, createdAt }: Listed): SQL[] {

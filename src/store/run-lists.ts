@@ -2,15 +2,20 @@ import { and, eq, type SQL, sql } from 'drizzle-orm'
 import { ALL_TENANTS } from '../base/limits.js'
 import type { Page } from '../base/records.js'
 import type { Db } from './db.js'
-import { type PageQuery, page, pageWindow } from './paging.js'
+import { LATE_AFTER_MS } from './literals.js'
+import { type PageQuery, page, pageEnd, pageWindow } from './paging.js'
 import { fields, list } from './rowset.js'
 import { type RunFilter, runMatches } from './runs.js'
 import type { Row } from './schema/index.js'
-import { fewSignals, type SignalFilter, signalMatches } from './triggers.js'
+import { newestSignals, type SignalFilter, type SignalMark, signalMatches } from './triggers.js'
 
 /** With more workflows than this for one type of signal, planning a range for each costs more than it saves. */
 const MOST_RANGES = 16
 const FEW_SIGNALS = 500
+/** Read beyond a page's worth, for signals that made no run or lie at an edge of the span. */
+const SPARE_SIGNALS = 16
+
+type RunQuery = RunFilter & PageQuery
 
 interface Started {
   id: string
@@ -56,21 +61,27 @@ async function byWorkflow(db: Db, filter: RunFilter): Promise<(SQL | undefined)[
     )
 }
 
-/** A payload that few signals have is looked up among them. For a common one it is quicker to read runs until the page is full. */
-async function byPayload(db: Db, filter: RunFilter & PageQuery): Promise<SQL[] | undefined> {
-  const { payload, triggerType: type, ...ofRun } = filter
-  const { tenantId, resourceId, triggerId, from, to } = ofRun
+/** The newest signals with the filter's payload, or nothing if they are not the way to its runs. */
+async function withPayload(db: Db, filter: RunQuery, most: number): Promise<SignalMark[] | undefined> {
+  const { payload, triggerType: type, tenantId, resourceId, triggerId, from, to } = filter
   if (!payload || resourceId !== undefined || triggerId !== undefined) return undefined
-  const ids = await fewSignals(db, { tenantId, type, payload, from, to }, FEW_SIGNALS)
-  if (!ids) return undefined
-  const where = and(runMatches(db, ofRun), pageWindow(db.t.runs, filter)) ?? sql`true`
-  const ofFew = sql`${where} and trigger_id = any(${list('text', ids)})`
-  if (!from && !to) return [ofFew]
-  return [sql`${ofFew} and not is_late`, sql`${where} and is_late and ${signalOfEach(db, { type, payload })}`]
+  return newestSignals(db, { tenantId, type, payload, from, to }, most)
+}
+
+/** The runs of these signals. Within a span of time there may also be late runs, whose signals lie outside it. */
+function bySignals(db: Db, { payload, triggerType: type, ...ofRun }: RunQuery, signals: SignalMark[]): SQL[] {
+  const where = and(runMatches(db, ofRun), pageWindow(db.t.runs, ofRun)) ?? sql`true`
+  const ids = signals.map(({ id }) => id)
+  const ofThese = sql`${where} and trigger_id = any(${list('text', ids)})`
+  if (!ofRun.from && !ofRun.to) return [ofThese]
+  return [
+    sql`${ofThese} and not is_late`,
+    sql`${where} and is_late and ${signalOfEach(db, { type, payload })}`,
+  ]
 }
 
 /** Splits a filter into ones that an index can give in order. */
-async function byIndex(db: Db, { status, payload, ...filter }: RunFilter & PageQuery): Promise<SQL[]> {
+async function byIndex(db: Db, { status, payload, ...filter }: RunQuery): Promise<SQL[]> {
   const { runs } = db.t
   const window = pageWindow(runs, filter)
   const statuses = status ? [...new Set(status)].map((each) => eq(runs.status, each)) : [undefined]
@@ -80,23 +91,45 @@ async function byIndex(db: Db, { status, payload, ...filter }: RunFilter & PageQ
   )
 }
 
-async function rangesOf(db: Db, filter: RunFilter & PageQuery): Promise<SQL[]> {
-  return (await byPayload(db, filter)) ?? byIndex(db, filter)
+/** A payload that few signals have is looked up among them. For a common one it is quicker to read runs until the page is full. */
+async function rangesOf(db: Db, filter: RunQuery): Promise<SQL[]> {
+  const signals = await withPayload(db, filter, FEW_SIGNALS + 1)
+  return signals && signals.length <= FEW_SIGNALS ? bySignals(db, filter, signals) : byIndex(db, filter)
 }
 
-export async function listRuns(db: Db, query: RunFilter & PageQuery): Promise<Page<Row<'runs'>>> {
+async function newestRuns(db: Db, ranges: SQL[], rows: number): Promise<Row<'runs'>[]> {
+  if (ranges.length === 0) return []
   const { runs } = db.t
-  const ranges = await rangesOf(db, query)
-  if (ranges.length === 0) return { items: [] }
-  return page(query, (rows) => {
-    const newest = sql`order by created_at desc, id desc limit ${rows}`
-    const heads = ranges.map((where) => sql`(select * from ${runs} where ${where} ${newest})`)
-    return db.rows<Row<'runs'>>(sql`select ${fields(runs, 'r', ['output'])}, null as output
-      from (${sql.join(heads, sql` union all `)}) r ${newest}`)
-  })
+  const newest = sql`order by created_at desc, id desc limit ${rows}`
+  const heads = ranges.map((where) => sql`(select * from ${runs} where ${where} ${newest})`)
+  return db.rows<Row<'runs'>>(sql`select ${fields(runs, 'r', ['output'])}, null as output
+    from (${sql.join(heads, sql` union all `)}) r ${newest}`)
 }
 
-export async function countRunsUpTo(db: Db, filter: RunFilter & PageQuery, most: number): Promise<number> {
+/** Tries to fill a page from about as many signals as it has rows, which spares reading the rest of the span. */
+async function fromNewestSignals(db: Db, query: RunQuery, rows: number): Promise<Row<'runs'>[] | undefined> {
+  if (!query.from && !query.to) return undefined
+  const most = rows + SPARE_SIGNALS
+  const signals = await withPayload(db, { ...query, to: pageEnd(query) }, most)
+  if (!signals) return undefined
+  const oldest = signals[most - 1]
+  if (!oldest) return newestRuns(db, bySignals(db, query, signals), rows)
+  // From this time on, a run of any signal that was left unread is late.
+  const from = oldest.createdAt + LATE_AFTER_MS + 1
+  if (signals.filter(({ createdAt }) => createdAt >= from).length < rows) return undefined
+  const found = await newestRuns(db, bySignals(db, { ...query, from: new Date(from) }, signals), rows)
+  return found.length === rows ? found : undefined
+}
+
+export function listRuns(db: Db, query: RunQuery): Promise<Page<Row<'runs'>>> {
+  return page(
+    query,
+    async (rows) =>
+      (await fromNewestSignals(db, query, rows)) ?? newestRuns(db, await rangesOf(db, query), rows),
+  )
+}
+
+export async function countRunsUpTo(db: Db, filter: RunQuery, most: number): Promise<number> {
   const ranges = (await rangesOf(db, filter)).map(
     (where) => sql`(select from ${db.t.runs} where ${where} limit ${most})`,
   )

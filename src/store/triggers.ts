@@ -67,23 +67,23 @@ export function listTriggers(db: Db, query: SignalFilter & PageQuery): Promise<P
   )
 }
 
-/** The ids of the matching signals whose runs, if not late, may lie in the span. Nothing if there are more than `most`. */
-export async function fewSignals(
+export type SignalMark = Pick<Row<'triggers'>, 'id' | 'createdAt'>
+
+/** The newest of the matching signals whose runs, if not late, may lie in the span. */
+export function newestSignals(
   db: Db,
   { from, to, ...filter }: SignalFilter & Pick<PageQuery, 'from' | 'to'>,
   most: number,
-): Promise<string[] | undefined> {
+): Promise<SignalMark[]> {
   const where = and(
     signalMatches(db, filter),
     from && sql`created_at >= ${timestamp(from.getTime())} - ${LATE_AFTER}`,
     to && sql`created_at < ${timestamp(to.getTime())} + ${LATE_AFTER}`,
   )
-  const [row] = await searching(db, filter, (tx) =>
-    tx.rows<{ ids: string[] | null }>(sql`
-    select case when count(*) <= ${most} then coalesce(json_agg(id), '[]') end as ids
-    from (select id from ${db.t.triggers} where ${where ?? sql`true`} order by created_at desc limit ${most + 1}) g`),
+  return searching(db, filter, (tx) =>
+    tx.rows<SignalMark>(sql`select id, created_at as "createdAt" from ${db.t.triggers}
+      where ${where ?? sql`true`} order by created_at desc limit ${most}`),
   )
-  return row?.ids ?? undefined
 }
 
 export function findTriggers(db: Db, by: 'id' | 'dedupeKey', values: string[]): Promise<Row<'triggers'>[]> {

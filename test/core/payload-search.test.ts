@@ -8,7 +8,7 @@ const ids = ({ items }) => items.map(({ id }) => id)
 async function allPages(list, query) {
   const found = []
   for (let cursor: string | undefined; ; ) {
-    const page = await list({ ...query, limit: 200, ...(cursor && { cursor }) })
+    const page = await list({ limit: 200, ...query, ...(cursor && { cursor }) })
     found.push(...page.items)
     cursor = page.nextCursor
     if (!cursor) return found
@@ -70,6 +70,44 @@ test("a span of time is the run's, however long after its signal it was made", a
       const found = await engine.listRuns({ tenantId: 'acme', payload, ...span })
       expect(ids(found), JSON.stringify(span)).toEqual(ids({ items: runs.filter(isWithin) }))
       expect(ids(await engine.listRuns({ payload: { order: 8 }, ...span }))).toEqual([])
+    }
+  }
+})
+
+test('pages of a span miss no run, whether its signals are sparse, in a burst, replayed or without a run', async () => {
+  const { engine, clock, close } = await createTestEngine({ db: databaseUrl })
+  onTestFinished(close)
+  engine.registerAction('work', () => {})
+  await engine.createWorkflow(workflow())
+  const payload = { plan: 'pro' }
+  const from = clock.now()
+  const sent = []
+  for (const [count, pause, type] of [
+    [25, '20s', signal().type],
+    [1, '1s', signal().type],
+    [18, '3s', 'unheard'],
+    [20, '1s', signal().type],
+    [25, '9s', signal().type],
+  ]) {
+    for (let n = 0; n < count; n++) {
+      sent.push(await engine.emit(signal({ payload, type })))
+      // Some of these replays are late, and others are newer than the runs of many later signals.
+      if (sent.length % 3 === 0) await engine.replay(sent.at(-18)?.id ?? sent[0].id)
+      await clock.advance(pause)
+    }
+  }
+  const runs = await allPages(engine.listRuns, {})
+  expect(runs.length).toBeGreaterThan(90)
+  for (const limit of [1, 4, 30]) {
+    for (const to of [undefined, sent[70].createdAt]) {
+      const found = await allPages(engine.listRuns, {
+        tenantId: 'acme',
+        payload,
+        from,
+        limit,
+        ...(to && { to }),
+      })
+      expect(ids({ items: found })).toEqual(ids({ items: runs.filter((run) => !to || run.createdAt < to) }))
     }
   }
 })
