@@ -62,8 +62,9 @@ const TALLIES = `insert into ${PREFIX}run_tallies (tenant_id, status, ended_at, 
   group by 1, 2, 4, floor(extract(epoch from ended_at) / case when ended_at > now() - interval '2 hours' then 60 else 1800 end)`
 
 /**
- * Adds ended runs, each with a signal of its own whose payload has `n`, its number. A signal about a resource
- * gets `_<n>` after the resource's id. A worker folds their tallies within a minute or two of its start.
+ * Adds ended runs, each with a signal of its own whose payload has `n`, its number, and `lot`, one of 200 values.
+ * A signal about a resource gets `_<n>` after the resource's id. A worker folds their tallies within a minute or
+ * two of its start.
  */
 export async function copyRuns(
   pool: pg.Pool,
@@ -78,7 +79,7 @@ export async function copyRuns(
         id: 'c.trigger_id',
         dedupe_key: 'null',
         resource_id: "o.resource_id || '_' || c.n",
-        payload: "o.payload::jsonb || jsonb_build_object('n', c.n)",
+        payload: "o.payload::jsonb || jsonb_build_object('n', c.n, 'lot', c.n % 200)",
       }),
       copying('workflow_runs', tables.get('workflow_runs') ?? [], 'id = original_run', {
         id: 'c.run_id',

@@ -63,8 +63,8 @@ export async function fill(site: Site, schema: string, count: number): Promise<v
   await pool.end()
 }
 
-/** In every signal, in one of 50, in one at most, and in none. */
-const PAYLOADS = ['{"plan":"pro"}', '{"fails":true}', '{"plan":"pro","n"::n}', '{"n":-1}']
+/** In every signal, in one of 50, in one of 200, in one at most, and in none. */
+const PAYLOADS = ['{"plan":"pro"}', '{"fails":true}', '{"lot":7}', '{"plan":"pro","n"::n}', '{"n":-1}']
 const OF_SIGNALS = [
   '',
   'tenantId=t0',

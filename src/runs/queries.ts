@@ -19,7 +19,7 @@ import {
 import type { PageQuery } from '../store/paging.js'
 import type { RunFilter } from '../store/runs.js'
 import type { Span } from '../store/scan.js'
-import type { SignalFilter } from '../store/triggers.js'
+import type { SignalFilter } from '../store/signal-search.js'
 import { refuseEmpty, refuseUndefined } from './filters.js'
 
 // Parses the queries, filters and ids that callers give to the engine's methods.

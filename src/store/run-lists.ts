@@ -7,7 +7,7 @@ import { type PageQuery, page, pageEnd, pageWindow } from './paging.js'
 import { fields, list } from './rowset.js'
 import { type RunFilter, runMatches } from './runs.js'
 import type { Row } from './schema/index.js'
-import { newestSignals, type SignalFilter, type SignalMark, signalMatches } from './triggers.js'
+import { newestSignals, type SignalFilter, type SignalMark, signalMatches } from './signal-search.js'
 
 /** With more workflows than this for one type of signal, planning a range for each costs more than it saves. */
 const MOST_RANGES = 16
@@ -106,17 +106,24 @@ async function newestRuns(db: Db, ranges: SQL[], rows: number): Promise<Row<'run
     from (${sql.join(heads, sql` union all `)}) r ${newest}`)
 }
 
-/** Tries to fill a page from about as many signals as it has rows, which spares reading the rest of the span. */
+/**
+ * Tries to fill a page from about as many signals as it has rows, which spares reading the rest of the span.
+ * That would seldom work if another filter dropped some of their runs.
+ */
 async function fromNewestSignals(db: Db, query: RunQuery, rows: number): Promise<Row<'runs'>[] | undefined> {
-  if (!query.from && !query.to) return undefined
+  const { status, definitionId, triggerType, errorCode, failedStep } = query
+  if (!(query.from ?? query.to) || (status ?? definitionId ?? triggerType ?? errorCode ?? failedStep))
+    return undefined
   const most = rows + SPARE_SIGNALS
-  const signals = await withPayload(db, { ...query, to: pageEnd(query) }, most)
+  const to = pageEnd(query)
+  const signals = await withPayload(db, { ...query, to }, most)
   if (!signals) return undefined
   const oldest = signals[most - 1]
   if (!oldest) return newestRuns(db, bySignals(db, query, signals), rows)
   // From this time on, a run of any signal that was left unread is late.
   const from = oldest.createdAt + LATE_AFTER_MS + 1
-  if (signals.filter(({ createdAt }) => createdAt >= from).length < rows) return undefined
+  const within = signals.filter(({ createdAt }) => createdAt >= from && (!to || createdAt < to.getTime()))
+  if (within.length < rows) return undefined
   const found = await newestRuns(db, bySignals(db, { ...query, from: new Date(from) }, signals), rows)
   return found.length === rows ? found : undefined
 }

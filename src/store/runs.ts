@@ -9,7 +9,7 @@ import { withTask } from './rows.js'
 import { fields, jsonText, list } from './rowset.js'
 import { isPaused, tenantSetting } from './rule-terms.js'
 import type { Row } from './schema/index.js'
-import { signalMatches } from './triggers.js'
+import { signalMatches } from './signal-search.js'
 
 export interface RunFilter {
   id?: string

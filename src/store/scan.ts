@@ -5,8 +5,8 @@ import type { WorkflowStatus } from '../base/records.js'
 import type { Db } from './db.js'
 import { type Listed, type PageQuery, pageWindow } from './paging.js'
 import { type RunFilter, runMatches } from './runs.js'
+import { type SignalFilter, signalMatches } from './signal-search.js'
 import { timestamp } from './times.js'
-import { type SignalFilter, signalMatches } from './triggers.js'
 
 // Walks through runs or signals, oldest first, in batches whose size is bounded in rows and in bytes.
 

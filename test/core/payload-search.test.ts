@@ -46,6 +46,17 @@ test('finds rare and common values alike, in payloads that are small, large and 
   }
 })
 
+test('finds an old match far behind a burst of new ones', async () => {
+  const engine = await (await sandbox()).engine()
+  const payload = { order: 7 }
+  const old = await engine.emit(signal({ payload }))
+  await engine.emitMany(Array.from({ length: 700 }, (_, n) => signal({ payload: { n } })))
+  const burst = await engine.emitMany(Array.from({ length: 6 }, () => signal({ payload })))
+  expect(ids(await engine.listTriggers({ payload, limit: 7 })).sort()).toEqual(
+    ids({ items: [old, ...burst] }).sort(),
+  )
+})
+
 test("a span of time is the run's, however long after its signal it was made", async () => {
   const { engine, clock, close } = await createTestEngine({ db: databaseUrl })
   onTestFinished(close)
@@ -88,6 +99,7 @@ test('pages of a span miss no run, whether its signals are sparse, in a burst, r
     [18, '3s', 'unheard'],
     [20, '1s', signal().type],
     [25, '9s', signal().type],
+    [24, '20s', 'unheard'],
   ]) {
     for (let n = 0; n < count; n++) {
       sent.push(await engine.emit(signal({ payload, type })))
@@ -98,7 +110,7 @@ test('pages of a span miss no run, whether its signals are sparse, in a burst, r
   }
   const runs = await allPages(engine.listRuns, {})
   expect(runs.length).toBeGreaterThan(90)
-  for (const limit of [1, 4, 30]) {
+  for (const limit of [1, 4, 12, 30]) {
     for (const to of [undefined, sent[70].createdAt]) {
       const found = await allPages(engine.listRuns, {
         tenantId: 'acme',
@@ -108,6 +120,36 @@ test('pages of a span miss no run, whether its signals are sparse, in a burst, r
         ...(to && { to }),
       })
       expect(ids({ items: found })).toEqual(ids({ items: runs.filter((run) => !to || run.createdAt < to) }))
+    }
+  }
+})
+
+test('a span finds what lies on either side of midnight, whatever the time zone of the session', async () => {
+  const db = new URL(databaseUrl)
+  db.searchParams.set('options', '-c timezone=Pacific/Kiritimati')
+  const { engine, clock, close } = await createTestEngine({ db: db.href })
+  onTestFinished(close)
+  engine.registerAction('work', () => {})
+  await engine.createWorkflow(workflow())
+  const payload = { order: 7 }
+  const midnight = new Date(clock.now()).setUTCHours(48, 0, 0, 0)
+  await clock.advance(midnight - 10_000 - clock.now())
+  const { id } = await engine.emit(signal({ payload }))
+  await clock.advance('10s')
+  await engine.replay(id)
+  for (const pause of ['1d', '3d']) {
+    await engine.emit(signal({ payload }))
+    await clock.advance(pause)
+  }
+  const edges = [-86_400_000, -10_000, 0, 1, 86_400_000, 86_400_001].map((ms) => new Date(midnight + ms))
+  for (const list of [engine.listRuns, engine.listTriggers]) {
+    const all = (await list()).items
+    for (const [n, from] of edges.entries()) {
+      for (const to of [undefined, ...edges.slice(n + 1)]) {
+        const found = await allPages(list, { tenantId: 'acme', payload, from, limit: 2, ...(to && { to }) })
+        const wanted = all.filter(({ createdAt }) => createdAt >= from && !(createdAt >= to))
+        expect(ids({ items: found }), JSON.stringify({ from, to })).toEqual(ids({ items: wanted }))
+      }
     }
   }
 })

@@ -1,6 +1,6 @@
 import type { ReplayOptions, TriggerQuery } from '../../base/calls.js'
 import { parseSignalFilter } from '../../runs/queries.js'
-import { countTriggers } from '../../store/triggers.js'
+import { countTriggers } from '../../store/signal-search.js'
 import { type Connection, withEngine } from '../connect.js'
 import { explain, Failure, UsageError } from '../failures.js'
 import { type FilterFlags, signalFilter, workflowId } from '../filters.js'

@@ -1,5 +1,6 @@
 import { sql } from 'drizzle-orm'
 import { bigint, boolean, check, index, integer, primaryKey, text, uniqueIndex } from 'drizzle-orm/pg-core'
+import { TENANT_DAY } from '../literals.js'
 import { instant, json, key, type Namer } from './columns.js'
 
 /** What users put in: workflows and signals. */
@@ -84,7 +85,7 @@ export function workflowTables({ table, name }: Namer) {
         .where(sql`resource_id is not null`),
       // Every search reads the whole list of pending entries, so it is kept short.
       index(name('triggers_payload'))
-        .using('gin', t.payload.op('jsonb_path_ops'))
+        .using('gin', t.payload.op('jsonb_path_ops'), TENANT_DAY)
         .with({ gin_pending_list_limit: 256 })
         .where(sql`not is_large and payload <> '{}'`),
       index(name('triggers_large')).on(t.tenantId, t.createdAt).where(sql`is_large`),
