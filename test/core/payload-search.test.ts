@@ -124,6 +124,25 @@ test('pages of a span miss no run, whether its signals are sparse, in a burst, r
   }
 })
 
+test('older late runs do not take the place of a run that lies behind many signals without one', async () => {
+  const { engine, clock, close } = await createTestEngine({ db: databaseUrl })
+  onTestFinished(close)
+  engine.registerAction('work', () => {})
+  await engine.createWorkflow(workflow())
+  const payload = { plan: 'pro' }
+  const first = await engine.emit(signal({ payload }))
+  await clock.advance('2m')
+  await Promise.all([engine.replay(first.id), engine.replay(first.id)])
+  await clock.advance('2m')
+  const second = await engine.emit(signal({ payload }))
+  for (let n = 0; n < 20; n++) {
+    await clock.advance('20s')
+    await engine.emit(signal({ payload, type: 'unheard' }))
+  }
+  const { items } = await engine.listRuns({ payload, from: first.createdAt, limit: 1 })
+  expect(items).toMatchObject([{ triggerId: second.id }])
+})
+
 test('a span finds what lies on either side of midnight, whatever the time zone of the session', async () => {
   const db = new URL(databaseUrl)
   db.searchParams.set('options', '-c timezone=Pacific/Kiritimati')
