@@ -73,7 +73,9 @@ function newestMatches<Found>(
   const newest = sql`order by created_at desc, id desc`
   const span = sql`${db.t.triggers} where ${and(signalMatches(db, query), window) ?? sql`true`}`
   if (!isSearch(payload))
-    return db.rows<Found>(sql`select ${columns} from (select * from ${span} ${newest} limit ${rows}) g`)
+    return db.rows<Found>(
+      sql`select ${columns} from (select * from ${span} ${newest} limit ${rows}) g ${newest}`,
+    )
   return db.transaction(async (tx) => {
     const reach = sql`select case when count(*) >= ${COMMON.matches} then ${REACH * rows} else 0 end
       from (select payload from ${span} ${newest} limit ${COMMON.of}) sample where ${contains(payload)}`
@@ -84,7 +86,7 @@ function newestMatches<Found>(
     // Only a bitmap can read the index, and the default cost of a page is a spinning disk's.
     await tx.rows(sql`set local enable_bitmapscan = on; set local random_page_cost = 1.1`)
     return tx.rows<Found>(sql`select ${columns} from (select * from ${span}
-      and ${indexed(payload, withinDays(db, query))} ${newest} limit ${rows}) g`)
+      and ${indexed(payload, withinDays(db, query))} ${newest} limit ${rows}) g ${newest}`)
   })
 }
 
