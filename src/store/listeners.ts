@@ -2,6 +2,7 @@ import { sql } from 'drizzle-orm'
 import { RUN_STATUSES } from '../base/records.js'
 import type { Db } from './db.js'
 import type { VersionId } from './immutables.js'
+import { NEWEST_FIRST } from './paging.js'
 import { inIndexOrder, nextRuns, type Place } from './scan.js'
 
 // Who may still look for a stored signal.
@@ -27,7 +28,7 @@ export async function* scanListeners(db: Db, tenantId: string | undefined): Asyn
     const groups: (Listeners & Place)[] = await inIndexOrder(
       db,
       sql`with r as materialized ${nextRuns(db, { tenantId, status: MAY_GO_ON }, after, RUNS_PER_READ)}
-        select * from (select id, created_at as "createdAt" from r order by created_at desc, id desc limit 1) last, (
+        select * from (select id, created_at as "createdAt" from r ${NEWEST_FIRST} limit 1) last, (
           select tenant_id as "tenantId", definition_id as "definitionId", definition_version as version,
             memory -> 'dynamicWait' is not null as dynamic, ${seq} from r group by 1, 2, 3, 4) groups`,
     )

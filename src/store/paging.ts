@@ -45,6 +45,9 @@ export function pageEnd({ cursor, to }: PageQuery): Date | undefined {
   return edge && (!to || edge.time < to.getTime()) ? new Date(edge.time + 1) : to
 }
 
+/** As `newestFirst`, for a statement that is written by hand. */
+export const NEWEST_FIRST: SQL = sql`order by created_at desc, id desc`
+
 export function newestFirst({ id, createdAt }: Listed): SQL[] {
   return [desc(createdAt), desc(id)]
 }

@@ -3,7 +3,7 @@ import { ALL_TENANTS } from '../base/limits.js'
 import type { Page } from '../base/records.js'
 import type { Db } from './db.js'
 import { LATE_AFTER_MS } from './literals.js'
-import { type PageQuery, page, pageEnd, pageWindow } from './paging.js'
+import { NEWEST_FIRST, type PageQuery, page, pageEnd, pageWindow } from './paging.js'
 import { fields, list } from './rowset.js'
 import { type RunFilter, runMatches } from './runs.js'
 import type { Row } from './schema/index.js'
@@ -100,7 +100,7 @@ async function rangesOf(db: Db, filter: RunQuery): Promise<SQL[]> {
 async function newestRuns(db: Db, ranges: SQL[], rows: number): Promise<Row<'runs'>[]> {
   if (ranges.length === 0) return []
   const { runs } = db.t
-  const newest = sql`order by created_at desc, id desc limit ${rows}`
+  const newest = sql`${NEWEST_FIRST} limit ${rows}`
   const heads = ranges.map((where) => sql`(select * from ${runs} where ${where} ${newest})`)
   return db.rows<Row<'runs'>>(sql`select ${fields(runs, 'r', ['output'])}, null as output
     from (${sql.join(heads, sql` union all `)}) r ${newest}`)

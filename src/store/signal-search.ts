@@ -3,7 +3,7 @@ import type { Json } from '../base/json.js'
 import type { Page } from '../base/records.js'
 import type { Db } from './db.js'
 import { dayOf, LATE_AFTER, TENANT_DAY, tenantDay } from './literals.js'
-import { type PageQuery, page, pageEnd, pageWindow } from './paging.js'
+import { NEWEST_FIRST, type PageQuery, page, pageEnd, pageWindow } from './paging.js'
 import { fields, jsonText } from './rowset.js'
 import type { Row } from './schema/index.js'
 import { timestamp } from './times.js'
@@ -47,18 +47,19 @@ export function signalMatches(
   )
 }
 
+// The bounds for signals whose runs, if not late, lie in a span.
+const earliest = (from: Date): SQL => sql`${timestamp(from.getTime())} - ${LATE_AFTER}`
+const latest = (to: Date): SQL => sql`${timestamp(to.getTime())} + ${LATE_AFTER}`
+
 /** Keeps the index of payloads from giving the matches of other tenants and other days. */
 function withinDays(db: Db, query: SignalQuery): SQL {
   const { tenantId, from } = query
   const to = pageEnd(query)
   if (tenantId === undefined || !from || (to ?? new Date()).getTime() - from.getTime() > LONGEST_SPAN_MS)
     return sql`true`
-  const first = sql`${timestamp(from.getTime())} - ${LATE_AFTER}`
-  const last = to
-    ? sql`${timestamp(to.getTime())} + ${LATE_AFTER}`
-    : sql`select max(created_at) from ${db.t.triggers}`
+  const last = to ? latest(to) : sql`select max(created_at) from ${db.t.triggers}`
   return sql`${TENANT_DAY} && array(select ${tenantDay(sql`${tenantId}::text`, sql`day`)}
-    from generate_series(${dayOf(first)}, ${dayOf(last)}) day)`
+    from generate_series(${dayOf(earliest(from))}, ${dayOf(last)}) day)`
 }
 
 /**
@@ -70,23 +71,22 @@ function newestMatches<Found>(
   { payload, ...query }: SignalQuery,
   { window, columns, rows }: { window: SQL | undefined; columns: SQL; rows: number },
 ): Promise<Found[]> {
-  const newest = sql`order by created_at desc, id desc`
   const span = sql`${db.t.triggers} where ${and(signalMatches(db, query), window) ?? sql`true`}`
   if (!isSearch(payload))
     return db.rows<Found>(
-      sql`select ${columns} from (select * from ${span} ${newest} limit ${rows}) g ${newest}`,
+      sql`select ${columns} from (select * from ${span} ${NEWEST_FIRST} limit ${rows}) g ${NEWEST_FIRST}`,
     )
   return db.transaction(async (tx) => {
     const reach = sql`select case when count(*) >= ${COMMON.matches} then ${REACH * rows} else 0 end
-      from (select payload from ${span} ${newest} limit ${COMMON.of}) sample where ${contains(payload)}`
+      from (select payload from ${span} ${NEWEST_FIRST} limit ${COMMON.of}) sample where ${contains(payload)}`
     const inOrder =
-      await tx.rows<Found>(sql`select ${columns} from (select * from ${span} ${newest} limit (${reach})) g
-      where ${contains(payload)} ${newest} limit ${rows}`)
+      await tx.rows<Found>(sql`select ${columns} from (select * from ${span} ${NEWEST_FIRST} limit (${reach})) g
+      where ${contains(payload)} ${NEWEST_FIRST} limit ${rows}`)
     if (inOrder.length === rows) return inOrder
     // Only a bitmap can read the index, and the default cost of a page is a spinning disk's.
     await tx.rows(sql`set local enable_bitmapscan = on; set local random_page_cost = 1.1`)
     return tx.rows<Found>(sql`select ${columns} from (select * from ${span}
-      and ${indexed(payload, withinDays(db, query))} ${newest} limit ${rows}) g ${newest}`)
+      and ${indexed(payload, withinDays(db, query))} ${NEWEST_FIRST} limit ${rows}) g ${NEWEST_FIRST}`)
   })
 }
 
@@ -104,10 +104,7 @@ export function newestSignals(
   rows: number,
 ): Promise<SignalMark[]> {
   const { from, to } = query
-  const window = and(
-    from && sql`created_at >= ${timestamp(from.getTime())} - ${LATE_AFTER}`,
-    to && sql`created_at < ${timestamp(to.getTime())} + ${LATE_AFTER}`,
-  )
+  const window = and(from && sql`created_at >= ${earliest(from)}`, to && sql`created_at < ${latest(to)}`)
   return newestMatches(db, query, { window, columns: sql`id, created_at as "createdAt"`, rows })
 }
 

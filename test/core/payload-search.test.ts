@@ -15,6 +15,14 @@ async function allPages(list, query) {
   }
 }
 
+async function withClock(db = databaseUrl) {
+  const { engine, clock, close } = await createTestEngine({ db })
+  onTestFinished(close)
+  engine.registerAction('work', () => {})
+  await engine.createWorkflow(workflow())
+  return { engine, clock }
+}
+
 test('finds rare and common values alike, in payloads that are small, large and empty', async () => {
   const box = await sandbox()
   const engine = await box.engine()
@@ -58,10 +66,7 @@ test('finds an old match far behind a burst of new ones', async () => {
 })
 
 test("a span of time is the run's, however long after its signal it was made", async () => {
-  const { engine, clock, close } = await createTestEngine({ db: databaseUrl })
-  onTestFinished(close)
-  engine.registerAction('work', () => {})
-  await engine.createWorkflow(workflow())
+  const { engine, clock } = await withClock()
   await engine.createWorkflow(workflow(undefined, { debounce: { windowMs: '1h' } }))
   const payload = { order: 7 }
   const { id, createdAt } = await engine.emit(signal({ payload }))
@@ -86,10 +91,7 @@ test("a span of time is the run's, however long after its signal it was made", a
 })
 
 test('pages of a span miss no run, whether its signals are sparse, in a burst, replayed or without a run', async () => {
-  const { engine, clock, close } = await createTestEngine({ db: databaseUrl })
-  onTestFinished(close)
-  engine.registerAction('work', () => {})
-  await engine.createWorkflow(workflow())
+  const { engine, clock } = await withClock()
   const payload = { plan: 'pro' }
   const from = clock.now()
   const sent = []
@@ -125,10 +127,7 @@ test('pages of a span miss no run, whether its signals are sparse, in a burst, r
 })
 
 test('older late runs do not take the place of a run that lies behind many signals without one', async () => {
-  const { engine, clock, close } = await createTestEngine({ db: databaseUrl })
-  onTestFinished(close)
-  engine.registerAction('work', () => {})
-  await engine.createWorkflow(workflow())
+  const { engine, clock } = await withClock()
   const payload = { plan: 'pro' }
   const first = await engine.emit(signal({ payload }))
   await clock.advance('2m')
@@ -146,10 +145,7 @@ test('older late runs do not take the place of a run that lies behind many signa
 test('a span finds what lies on either side of midnight, whatever the time zone of the session', async () => {
   const db = new URL(databaseUrl)
   db.searchParams.set('options', '-c timezone=Pacific/Kiritimati')
-  const { engine, clock, close } = await createTestEngine({ db: db.href })
-  onTestFinished(close)
-  engine.registerAction('work', () => {})
-  await engine.createWorkflow(workflow())
+  const { engine, clock } = await withClock(db.href)
   const payload = { order: 7 }
   const midnight = new Date(clock.now()).setUTCHours(48, 0, 0, 0)
   await clock.advance(midnight - 10_000 - clock.now())
