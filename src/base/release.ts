@@ -8,8 +8,9 @@ export const VERSION: string = '0.1.0'
  *
  * 0. The release 0.1.0, which records none.
  * 1. The worker records its version, its protocol and its role.
+ * 2. The release 0.2.0, with all of its fields, options and commands.
  */
-export const PROTOCOL = 1
+export const PROTOCOL = 2
 
 /** What is assumed of a worker that recorded no version and no protocol. */
 export const FIRST_RELEASE = { version: '0.1.0', protocol: 0 }

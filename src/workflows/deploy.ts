@@ -83,9 +83,9 @@ export class Deployer {
         { path: 'workflow', message: `${quote(workflow)} was not made by defineWorkflow.` },
       ])
     }
-    const { definition, trigger, actions, conditions } = workflow.compile()
+    const { definition, trigger, actions, conditions, isStrict } = workflow.compile()
     const input = { ...definition, tenantId }
-    const { spec } = parseWorkflow(input, this.#runtime.limits)
+    const { spec } = parseWorkflow(input, this.#runtime.limits, { strict: isStrict })
     const handlers = [
       ...actions.map((action) =>
         parseHandler(

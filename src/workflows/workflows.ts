@@ -9,7 +9,9 @@ import { ALL_TENANTS } from '../base/limits.js'
 import type { Runtime } from '../commit/runtime.js'
 import type { Db } from '../db/db.js'
 import { reconnecting } from '../db/errors.js'
+import { refuseOlderWorkers } from '../db/older-workers.js'
 import { firstSharedTick, nextOccurrence } from '../definition/cron/occurrences.js'
+import { newerPartOf } from '../definition/newer-parts.js'
 import { workflowSchema } from '../definition/schema.js'
 import { type ParsedWorkflow, parseWorkflow, type WorkflowRule } from '../definition/validate.js'
 import { wakeRunLimits } from '../limits/run-limits-sql.js'
@@ -307,6 +309,8 @@ export class Workflows {
         )
       }
     }
+    const newerPart = isSame ? undefined : newerPartOf(spec)
+    if (newerPart) await refuseOlderWorkers(tx, 2, `The workflow's ${newerPart}`)
     const now = await tx.readClock()
     const row = {
       id,

@@ -12,6 +12,8 @@ export interface CompiledWorkflow {
   trigger?: { type: string; registration: TriggerRegistration }
   actions: { name: string; handler: ActionHandler; options: ActionOptions }[]
   conditions: { name: string; handler: ConditionHandler }[]
+  /** A warning refuses its deployment, whatever the engine's `strict`. Jobs and functions set it. */
+  isStrict?: boolean
 }
 
 /** What `engine.deploy` takes. `defineWorkflow` makes one. */

@@ -1,0 +1,13 @@
+// The parts of a workflow that a worker of 0.1.0 would ignore or fail on. A workflow that has one is not saved while
+// such a worker is live.
+import type { WorkflowSpec } from '../types/workflows.js'
+
+/** Each part's name, as a message shows it, and whether a workflow has it. */
+const NEWER_PARTS: Record<string, (spec: WorkflowSpec) => boolean> = {
+  stepDefaults: (spec) => 'stepDefaults' in spec,
+}
+
+/** The name of the workflow's first such part, if it has one. */
+export function newerPartOf(spec: WorkflowSpec): string | undefined {
+  return Object.keys(NEWER_PARTS).find((part) => NEWER_PARTS[part]?.(spec))
+}
