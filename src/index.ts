@@ -8,7 +8,7 @@ export {
 } from './base/errors.js'
 export { ALL_TENANTS, type Limits } from './base/limits.js'
 export type { BuiltWorkflow, WorkflowBuilder } from './definition/builder/builders.js'
-export type { CompiledWorkflow, Deployable } from './definition/builder/compiled.js'
+export type { CompiledWorkflow, Deployable, Startable } from './definition/builder/compiled.js'
 export type { WorkflowOptions } from './definition/builder/options.js'
 export type { Stored } from './definition/builder/stored.js'
 export { defineTrigger, type Trigger } from './definition/builder/trigger.js'

@@ -1,3 +1,5 @@
+import type { WorkflowRun } from '../types/records.js'
+
 /** Why a call was refused. Later releases may add codes. */
 export type ErrorCode =
   | 'INVALID_OPTIONS'
@@ -9,6 +11,8 @@ export type ErrorCode =
   | 'NOT_MIGRATED'
   | 'UNAVAILABLE'
   | 'TIMEOUT'
+  | 'RUN_FAILED'
+  | 'RUN_CANCELED'
 
 /** Why a step or a run failed. Later releases may add codes. */
 export type FailureCode =
@@ -36,11 +40,18 @@ export class MillraceError extends Error {
   readonly code: ErrorCode
   /** Every fault that validation found. Empty for other refusals. */
   readonly issues: Issue[]
+  /** With `RUN_FAILED` and `RUN_CANCELED`, the run. It is not enumerable, so a logged error holds none of its data. */
+  declare readonly run?: WorkflowRun
 
-  constructor(code: ErrorCode, message: string, options: { issues?: Issue[]; cause?: unknown } = {}) {
+  constructor(
+    code: ErrorCode,
+    message: string,
+    options: { issues?: Issue[]; cause?: unknown; run?: WorkflowRun } = {},
+  ) {
     super(message, 'cause' in options ? { cause: options.cause } : undefined)
     this.code = code
     this.issues = options.issues ?? []
+    if (options.run) Object.defineProperty(this, 'run', { value: options.run })
   }
 }
 
@@ -90,8 +101,8 @@ export function invalidOption(path: string, message: string): MillraceError {
   return refusal('INVALID_OPTIONS', 'Invalid options', [{ path, message }])
 }
 
-export function notFound(kind: string, id: unknown): MillraceError {
-  return new MillraceError('NOT_FOUND', `There is no ${kind} ${quote(id)}. Check the id and its tenant.`)
+export function notFound(kind: string, id: unknown, remedy = 'Check the id and its tenant.'): MillraceError {
+  return new MillraceError('NOT_FOUND', `There is no ${kind} ${quote(id)}. ${remedy}`)
 }
 
 /** A user's value as it appears in a message: quoted, escaped and short. */

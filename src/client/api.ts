@@ -13,6 +13,8 @@ import type {
   Signal,
   SignalFilter,
   SignalInput,
+  StartInput,
+  StartRunOptions,
   Stats,
   Step,
   TimelineEntry,
@@ -37,6 +39,8 @@ export interface Client {
     options?: { dryRun?: boolean; skipDelays?: boolean; definitionId?: string },
   ): Promise<Run[]>
 
+  /** Starts the workflow with this key or id, whatever its filters. */
+  startRun(workflow: string | { key: string }, input?: StartInput, options?: StartRunOptions): Promise<Run>
   listRuns(query?: RunFilter & PageQuery, options?: ReadOptions): Promise<Page<RunListItem>>
   /** Counts up to 10,000. */
   countRuns(filter?: RunFilter, options?: ReadOptions): Promise<RunCount>

@@ -41,6 +41,17 @@ export function createClient(options: ClientOptions): Client {
     listSignalRuns: async (id, query, read) => get(path`/api/signals/${id}/runs`, read, query),
     replay: async (id, settings) => post(path`/api/signals/${id}/replay`, settings),
 
+    startRun: async (workflow, input, { wait, abortSignal, ...settings } = {}) =>
+      transport.json(
+        'POST',
+        path`/api/workflows/${typeof workflow === 'string' ? workflow : workflow?.key}/runs`,
+        {
+          query: { wait },
+          body: { ...input, ...settings },
+          bodyCode: 'INVALID_SIGNAL',
+          abortSignal,
+        },
+      ),
     listRuns: async (query, read) => (matchesNone(query) ? { items: [] } : get('/api/runs', read, query)),
     countRuns: async (filter, read) =>
       matchesNone(filter) ? { count: 0, capped: false } : get('/api/runs/count', read, filter),

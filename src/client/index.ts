@@ -16,6 +16,8 @@ export type {
   Signal,
   SignalFilter,
   SignalInput,
+  StartInput,
+  StartRunOptions,
   Stats,
   Step,
   TimelineEntry,

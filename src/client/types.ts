@@ -8,7 +8,7 @@ import type {
   WorkflowStepRun,
 } from '../types/records.js'
 import type { Overview as EngineOverview, Stats as EngineStats, NamedRun } from '../types/reports.js'
-import type { WorkflowDefinition, WorkflowInput } from '../types/workflows.js'
+import type { Duration, WorkflowDefinition, WorkflowInput } from '../types/workflows.js'
 
 /** A record as JSON carries it: each `Date` is ISO text. */
 type Wire<Value> = Value extends Date
@@ -52,6 +52,19 @@ export interface Caller {
 
 /** A signal to emit. A confined caller may leave `tenantId` out. */
 export type SignalInput = Omit<TriggerInput, 'tenantId'> & { tenantId?: string }
+
+/** What starts a run: a signal, of which a confined caller may leave out every field. */
+export type StartInput = Partial<TriggerInput>
+
+/** Options of `startRun`. */
+export interface StartRunOptions extends ReadOptions {
+  /** Waits this long for the run to end, at most five minutes. The run's `status` tells whether it has. */
+  wait?: Duration
+  /** Holds the run `pending` until then. */
+  startAt?: Date | string
+  /** From 1 to 10, higher first. By default the workflow's. */
+  priority?: number
+}
 
 /** A workflow to save under a key. */
 export type WorkflowBody = Omit<WorkflowInput, 'key'>

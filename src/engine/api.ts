@@ -1,7 +1,8 @@
-import type { Deployable } from '../definition/builder/compiled.js'
+import type { Deployable, Startable } from '../definition/builder/compiled.js'
 import type {
   EmitOptions,
   PageOptions,
+  PayloadField,
   Pruned,
   PruneOptions,
   Replayed,
@@ -45,8 +46,15 @@ export interface EngineMethods<Confined extends boolean> {
   emit(signal: Filled<TriggerInput, Confined>, options?: EmitOptions): Promise<TriggerEnvelope>
   /** Emits signals in order. All are stored or none. */
   emitMany(signals: Filled<TriggerInput, Confined>[], options?: EmitOptions): Promise<TriggerEnvelope[]>
-  /** Starts one workflow, whatever its filters, and records a signal for it. */
-  startRun(keyOrId: string, input: Filled<StartInput, Confined>, options?: EmitOptions): Promise<WorkflowRun>
+  /**
+   * Starts one workflow, whatever its filters, and records a signal for it. Given a built workflow, a job or a function
+   * in place of a key or an id, it checks the payload's type and schema, and types the run's `output`.
+   */
+  startRun<Payload = unknown, Output = unknown>(
+    workflow: Startable<Payload, Output> | string,
+    input: Filled<Omit<StartInput, 'payload'>, Confined> & NoInfer<PayloadField<Payload>>,
+    options?: EmitOptions,
+  ): Promise<WorkflowRun<Output>>
   getTrigger(id: string): Promise<TriggerEnvelope | null>
   listTriggers(query?: TriggerQuery): Promise<Page<TriggerEnvelope>>
   /** Starts new runs, marked `isReplay`, of the workflows that a stored signal would start today. */
@@ -89,6 +97,11 @@ export interface EngineMethods<Confined extends boolean> {
   getArtifact(runId: string, name: string): Promise<Buffer | null>
   /** Resolves with the run once it is completed, failed or canceled. */
   waitForRun(id: string, options?: WaitOptions): Promise<WorkflowRun>
+  /** Waits for the run's `output`. It rejects with `RUN_FAILED` or `RUN_CANCELED`, and the error's `run` is the run. */
+  getResult<Output = unknown>(
+    runOrId: WorkflowRun<Output> | Pick<WorkflowRun, 'id'> | string,
+    options?: WaitOptions,
+  ): Promise<Output>
   /** The run's timeline from its first entry and then live, until the run has ended or the signal fires. */
   watchRun(id: string, options?: { abortSignal?: AbortSignal }): AsyncGenerator<RunTimelineEntry, void>
   /** Once it resolves, no further step of the run or its children is claimed, clean-up aside. */

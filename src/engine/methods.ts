@@ -6,6 +6,7 @@ import { RunCommands } from '../runs/commands.js'
 import { RunDetails } from '../runs/details.js'
 import { watchTimeline } from '../runs/follow.js'
 import { RunReads } from '../runs/read.js'
+import { getResult } from '../runs/result.js'
 import { waitForRun } from '../runs/wait.js'
 import type { Watchers } from '../runs/watchers.js'
 import { SignalCommands, type SignalParts } from '../signals/commands.js'
@@ -15,6 +16,11 @@ import type { EngineMethods } from './api.js'
 
 export interface EngineParts extends SignalParts {
   watchers: Watchers
+}
+
+/** The type of a run's output is what its workflow declares, which nothing checks at run time. */
+function typed<Declared>(result: Promise<unknown>): Promise<Declared> {
+  return result as Promise<Declared>
 }
 
 /** The engine's methods, for all tenants or confined to one. None uses `this`, so callers may destructure them. */
@@ -28,7 +34,7 @@ export function methodsFor(parts: EngineParts, tenantId?: string): EngineMethods
   return {
     emit: (signal, options) => signals.emit(signal, options),
     emitMany: (list, options) => signals.emitMany(list, options),
-    startRun: (keyOrId, input, options) => signals.startRun(keyOrId, input, options),
+    startRun: (workflow, input, options) => typed(signals.startRun(workflow, input, options)),
     getTrigger: (id) => signals.get(id),
     listTriggers: (query) => signals.list(query),
     replay: (id, options) => signals.replay(id, options),
@@ -56,6 +62,7 @@ export function methodsFor(parts: EngineParts, tenantId?: string): EngineMethods
     listRuns: (query) => reads.list(query),
     getArtifact: (id, name) => reads.artifact(id, name),
     waitForRun: (id, options) => waitForRun(runtime, reads, id, options),
+    getResult: (run, options) => typed(getResult(runtime, reads, run, options)),
     watchRun: (id, options) => watchTimeline(watchers, id, options, tenantId),
     cancelRun: (id, reason) => commands.cancel(id, reason),
     retryRun: (id, options) => commands.retry(id, options),

@@ -1,7 +1,8 @@
 // The schemas of queries and request bodies. They are the engine's own checks, with the metadata that OpenAPI needs.
 import { z } from 'zod'
 import * as argument from '../base/arguments.js'
-import { refusal } from '../base/errors.js'
+import { parseDuration } from '../base/duration.js'
+import { quote, refusal } from '../base/errors.js'
 import { type Filter, perFilter, RUN_FILTERS, type RunFilterName, SIGNAL_FILTERS } from '../base/filters.js'
 import { parseIsoTime } from '../base/iso-time.js'
 import { inexactNumbers } from '../base/json-numbers.js'
@@ -123,6 +124,38 @@ export const signalBody = options({
   id: z.unknown().optional(),
   createdAt: z.unknown().optional(),
 })
+
+/** A signal whose `source` and `type` may be left out, with the options of `startRun` beside its fields. */
+export const startBody = signalBody
+  .omit({ id: true, createdAt: true })
+  .extend({
+    startAt: time('Holds the run pending until then.'),
+    priority: argument.whole(1, 10).meta({ type: 'integer', minimum: 1, maximum: 10 }),
+  })
+  .partial()
+
+/** Node's `fetch` gives up on an answer after five minutes. */
+const LONGEST_WAIT_MS = 300_000
+
+function waitOf(given: unknown): number | undefined {
+  const ms = parseDuration(/^\d+$/.test(String(given)) ? Number(given) : given)
+  return ms !== undefined && ms <= LONGEST_WAIT_MS ? ms : undefined
+}
+
+export const waitMs = expected(
+  'a duration of at most 5m, such as 30s',
+  (given) => waitOf(given) !== undefined,
+)
+  .transform(waitOf)
+  .meta({ type: 'string', description: 'How long to wait for the run to end, such as 30s. At most 5m.' })
+
+/** The idempotency key, from the header or the body. The header's draft standard quotes it, but most callers do not. */
+export function idempotencyKeyOf({ headers }: Request, inBody: string | undefined): string | undefined {
+  const inHeader = headers.get('idempotency-key')?.replace(/^"([^"]*)"$/, '$1')
+  if (inHeader === undefined || inHeader === (inBody ?? inHeader)) return inHeader ?? inBody
+  const message = `${quote(inBody)} differs from the Idempotency-Key header. Send only one of them.`
+  throw refusal('INVALID_SIGNAL', 'Invalid signal', [{ path: 'idempotencyKey', message }])
+}
 
 /** The engine checks a workflow with this schema, and then checks its names, expressions and schedule. */
 export const workflowBody = workflowSchema.extend({ tenantId: name })

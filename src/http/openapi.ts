@@ -64,6 +64,7 @@ function operationOf(route: Route, schemas: Schemas): object {
   })
   const text = { type: 'string' }
   const body = route.describedBody ?? route.body
+  const content = typeof returns === 'string' ? { [returns]: { schema: text } } : json(returns)
   return {
     operationId: name,
     summary,
@@ -91,10 +92,8 @@ function operationOf(route: Route, schemas: Schemas): object {
     ],
     requestBody: body && { required: !body.safeParse({}).success, content: json(body) },
     responses: {
-      [route.status ?? 200]: {
-        description: 'Success.',
-        content: typeof returns === 'string' ? { [returns]: { schema: text } } : json(returns),
-      },
+      [route.status ?? 200]: { description: 'Success.', content },
+      ...(route.finished && { 200: { description: route.finished, content } }),
       ...(route.noContent && { 204: { description: route.noContent } }),
       default: {
         description: 'A refusal or a failure.',

@@ -58,6 +58,8 @@ export interface Route<Path extends string = string, Query = unknown, Body = unk
   /** Picks the filter out of the body, so that it is refused if it asks about a redacted value, as a query would be. */
   filterOf?(body: Body): { payload?: object; resourceId?: string }
   status?: 202
+  /** When a route whose `status` is 202 answers 200, if it ever does. */
+  finished?: string
   /** When it answers 204 with no body, if it ever does. */
   noContent?: string
   /** The schema of a JSON answer, or the media type of any other. */

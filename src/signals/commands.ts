@@ -7,6 +7,7 @@ import type { Runtime } from '../commit/runtime.js'
 import { signalView } from '../commit/views.js'
 import type { Db } from '../db/db.js'
 import type { Row } from '../db/schema/index.js'
+import { isStartable, payloadSchemaOf } from '../definition/builder/startable.js'
 import { maySkip } from '../interpreter/limit-keys.js'
 import type { Signal, Version } from '../interpreter/model.js'
 import { SKIPPED_BY_LIMIT, settleRound } from '../limits/run-limits.js'
@@ -18,9 +19,12 @@ import { tracedEmit } from '../telemetry/tracing.js'
 import type { Page, TriggerEnvelope, WorkflowRun } from '../types/records.js'
 import { type Draft, draftOf, type ParsedEmitOptions, parseEmitOptions } from './drafts.js'
 import type { Emitter } from './emitter.js'
+import { refuseMismatch } from './payload-schemas.js'
 import { replayOptions, storeReplays } from './replay.js'
 import { findTriggers } from './signals-sql.js'
 import { afterStoring, signalsOrThrow, storeDrafts } from './store.js'
+
+const NOT_DEPLOYED = 'Pass it to engine.deploy first, in any process.'
 
 export interface SignalParts {
   runtime: Runtime
@@ -60,8 +64,10 @@ export class SignalCommands {
       : (await tracedEmit(drafts, () => this.#parts.emitter.many(drafts, settings.client))).map(signalView)
   }
 
-  async startRun(keyOrId: unknown, input: unknown, given: unknown): Promise<WorkflowRun> {
+  async startRun(workflow: unknown, input: unknown, given: unknown): Promise<WorkflowRun> {
     const { database } = this.#runtime
+    const built = isStartable(workflow) ? workflow : undefined
+    const keyOrId = built?.key ?? workflow
     const settings = parseEmitOptions(given)
     if (!isRecord(input))
       throw refusal('INVALID_SIGNAL', 'Invalid signal', [
@@ -70,9 +76,11 @@ export class SignalCommands {
     const tenantId =
       this.#tenantId ?? parseArgument(oneTenant, input.tenantId, ['tenantId'], 'INVALID_SIGNAL')
     const db = await (settings.client ? database.openOn(settings.client) : database.open())
-    const version = await this.#workflow(db, tenantId, keyOrId)
+    const version = await this.#workflow(db, tenantId, keyOrId, built && NOT_DEPLOYED)
     const { source = 'api', type = version.spec.triggerType ?? 'millrace.start' } = input
     const draft = this.#draft({ ...input, source, type }, [], settings)
+    const schema = built && payloadSchemaOf(built)
+    if (schema) await refuseMismatch(schema, `Invalid payload for ${quote(keyOrId)}`, input.payload ?? {}, [])
     await this.#check(draft, input, [])
     const { idempotencyKey } = draft.signal
     draft.direct = version
@@ -140,11 +148,16 @@ export class SignalCommands {
     )
   }
 
-  async #workflow(db: Db, tenantId: string, keyOrId: unknown): Promise<Version & { isEnabled: boolean }> {
+  async #workflow(
+    db: Db,
+    tenantId: string,
+    keyOrId: unknown,
+    remedy?: string,
+  ): Promise<Version & { isEnabled: boolean }> {
     const [version] = await this.#runtime.reader.recordCache.workflows(db, [
       { tenantId, keyOrId: lookupId(keyOrId) },
     ])
-    if (!version) throw notFound('workflow', keyOrId)
+    if (!version) throw notFound('workflow', keyOrId, remedy)
     return version
   }
 

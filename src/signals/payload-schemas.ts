@@ -12,14 +12,14 @@ const PATHS_LOGGED = 10
 type Registrations = { get(type: string, tenantId: string): TriggerRegistration | undefined }
 type Topic = Pick<Signal, 'tenantId' | 'type'>
 
-async function refuseMismatch(
+export async function refuseMismatch(
   schema: StandardSchemaV1,
-  type: string,
+  subject: string,
   payload: unknown,
   root: PropertyKey[],
 ): Promise<void> {
   const issues = await schemaIssues(schema, payload, [...root, 'payload'])
-  if (issues.length > 0) throw refusal('INVALID_SIGNAL', `Invalid signal of the type ${quote(type)}`, issues)
+  if (issues.length > 0) throw refusal('INVALID_SIGNAL', subject, issues)
 }
 
 /** Checks payloads against the `payloadSchema` of their triggers. */
@@ -43,7 +43,13 @@ export class PayloadSchemas implements PayloadChecker {
     const registered = this.#registrations.get(signal.type, signal.tenantId)?.payloadSchema
     const schema = registered ?? schemaOfMaker(signal.type, given)
     if (!schema) return undefined
-    if (registered || strict) return refuseMismatch(schema, signal.type, given.payload ?? {}, root)
+    if (registered || strict)
+      return refuseMismatch(
+        schema,
+        `Invalid signal of the type ${quote(signal.type)}`,
+        given.payload ?? {},
+        root,
+      )
     const remedy = 'Mend the payload. To have it refused, register the trigger in this process or set strict.'
     void this.#warnOnce(signal, schema, () => given.payload ?? {}, remedy)
     return undefined

@@ -23,6 +23,13 @@ export interface EmitOptions {
 export type StartInput = Omit<TriggerInput, 'source' | 'type'> &
   Partial<Pick<TriggerInput, 'source' | 'type'>>
 
+/** The `payload` field of a start. It may be left out if the payload has no required field. */
+export type PayloadField<Payload> = unknown extends Payload
+  ? { payload?: Record<string, unknown> }
+  : Record<never, never> extends Payload
+    ? { payload?: Payload }
+    : { payload: Payload }
+
 /** Options of `replay`. */
 export interface ReplayOptions {
   /** Skips every action. */
@@ -87,10 +94,10 @@ export interface WorkflowQuery extends PageOptions {
   tenantId?: string
 }
 
-/** Options of `waitForRun`. */
+/** Options of `waitForRun` and `getResult`. */
 export interface WaitOptions {
   /** By default it waits for as long as the run takes. */
-  timeoutMs?: number
+  timeoutMs?: Duration
   abortSignal?: AbortSignal
 }
 

@@ -107,11 +107,11 @@ export interface WorkflowRunSummary {
 }
 
 /** One execution of a workflow. */
-export interface WorkflowRun extends WorkflowRunSummary {
+export interface WorkflowRun<Output = unknown> extends WorkflowRunSummary {
   /** Results of steps, by name. */
   context: Record<string, unknown>
   /** Once completed: the workflow's `output`, or else the context. */
-  output?: unknown
+  output?: Output
   definitionSnapshot: DefinitionSnapshot
 }
 

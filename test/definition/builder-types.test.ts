@@ -49,7 +49,7 @@ beforeAll(() => {
 afterAll(() => rmSync(root, { recursive: true }))
 
 it('compiles what is right, with the types that storage gives', () => {
-  expect(compile('accepted.ts', 'long.ts')).toEqual([])
+  expect(compile('accepted.ts', 'long.ts', 'starts.ts')).toEqual([])
 })
 
 it('refuses what is wrong, on its line and with a message that names the fault', () => {

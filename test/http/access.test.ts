@@ -34,6 +34,13 @@ const RULES = {
   'GET /openapi.json': { viewer: 200, stranger: 200 },
   'POST /api/signals': { viewer: 403, stranger: 404, body: signal() },
   'POST /api/signals/:id/replay': { viewer: 403, stranger: 404, of: 'signal' },
+  'POST /api/workflows/:key/runs': {
+    viewer: 403,
+    stranger: 404,
+    of: 'workflow',
+    query: '?wait=30s',
+    body: { tenantId: 'acme' },
+  },
   'POST /api/runs/:id/retry': { viewer: 403, stranger: 404, of: 'failed' },
   'POST /api/runs/:id/pause': { viewer: 403, stranger: 404, of: 'waiting' },
   'POST /api/runs/:id/resume': { viewer: 403, stranger: 404, of: 'waiting' },
@@ -78,6 +85,7 @@ async function fixtures() {
     line:
       route
         .replace(':id', ids[rule.of])
+        .replace(':key', ids[rule.of])
         .replace(':name', 'approval')
         .replace(':token', 'guess')
         .replace(':version', '1') + (rule.query ?? ''),

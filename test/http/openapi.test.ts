@@ -108,6 +108,7 @@ test('the replies of every route fit the document, whatever handlers return, log
   await send('resolveToken', [token], { body: { approved: true } })
   await send('resolveWait', [waiting, 'a'], { body: { approved: true } })
   for (const name of ['pauseRun', 'resumeRun', 'cancelRun']) await send(name, [waiting])
+  await send('startRun', [workflowId], { body: { tenantId: 'acme' } })
   await send('retryRun', [failed.id])
   await send('replay', [emitted.id], { body: { dryRun: true } })
   await send('retryRuns', [], { body: { filter: { status: 'failed' } } })

@@ -3,7 +3,7 @@
 // handler's `ctx.context` gets its type. They are explained above `Setting`.
 import type { PoolClient } from 'pg'
 import type { Duration, Expression } from '../../types/workflows.js'
-import type { Deployable } from './compiled.js'
+import type { Startable } from './compiled.js'
 import type {
   ActionStepOptions,
   ChildOptions,
@@ -302,25 +302,29 @@ export interface StepsBuilder<S extends Setting, Seen extends Entry, Added exten
 }
 
 /** A workflow that is ready for `engine.deploy`. */
-export interface BuiltWorkflow extends Deployable {
-  /** What `startRun` and `workflow` steps call it. */
-  readonly key: string
-}
+export interface BuiltWorkflow<Payload = unknown, Output = unknown> extends Startable<Payload, Output> {}
+
+/** The run's context, unless the workflow has an `output` template, whose type the compiler cannot know. */
+export type OutputOf<S extends Setting, Added extends Entry> = S['output'] extends 'context'
+  ? Results<Added>
+  : unknown
 
 /** A workflow under construction, which can be deployed after any step. `defineWorkflow` makes one. */
 export interface WorkflowBuilder<S extends Setting, Seen extends Entry, Added extends Entry, F extends Flow>
   extends StepsBuilder<S, Seen, Added, F>,
-    BuiltWorkflow {
+    BuiltWorkflow<S['given'], OutputOf<S, Added>> {
   /** Gives `ctx.services` its type. The value comes from `createEngine`. */
   withServices<Services>(): WorkflowBuilder<
-    Setting<'workflow', S['payload'], Services, S['config'], undefined, undefined>,
+    Setting<'workflow', S['payload'], Services, S['config'], undefined, undefined, S['given'], S['output']>,
     Seen,
     Added,
     F
   >
 
   /** Steps that run each time a started run succeeds, fails or is canceled, so any result may be absent. */
-  finally(steps: (steps: Inner<Within<S>, Maybe<Seen>, never>) => Built): BuiltWorkflow
+  finally(
+    steps: (steps: Inner<Within<S>, Maybe<Seen>, never>) => Built,
+  ): BuiltWorkflow<S['given'], OutputOf<S, Added>>
 }
 
 /** The nodes of a graph. A step starts at once, unless `after` comes before it. */
@@ -388,6 +392,8 @@ export type Setting<
   Config = unknown,
   Item = unknown,
   Index = unknown,
+  Given = unknown,
+  Output = unknown,
 > = Kind extends unknown
   ? {
       kind: Kind
@@ -396,6 +402,10 @@ export type Setting<
       config: Config
       item: Item
       index: Index
+      /** The payload as `startRun` takes it, before it is stored. */
+      given: Given
+      /** `'context'` for a workflow that has no `output`. */
+      output: Output
     }
   : never
 

@@ -70,6 +70,22 @@ class WorkflowChain extends Chain implements BuiltWorkflow {
   }
 }
 
+type EmptyWorkflow<Payload, Config, Output> = WorkflowBuilder<
+  Setting<
+    'workflow',
+    Stored<Payload>,
+    Record<string, unknown>,
+    Stored<Config>,
+    undefined,
+    undefined,
+    Payload,
+    Output
+  >,
+  never,
+  never,
+  Start
+>
+
 /**
  * Begins a workflow that lives in code. Add its steps, then pass it to `engine.deploy`.
  *
@@ -82,13 +98,22 @@ export function defineWorkflow<
 >(
   key: string,
   trigger?: Trigger<Payload> | string,
-  options: WorkflowOptions<Config> = {},
-): WorkflowBuilder<
-  Setting<'workflow', Stored<Payload>, Record<string, unknown>, Stored<Config>, undefined, undefined>,
-  never,
-  never,
-  Start
-> {
+  options?: WorkflowOptions<Config> & { output?: undefined },
+): EmptyWorkflow<Payload, Config, 'context'>
+/** Begins a workflow that has an `output` template. The type of its result is `unknown`. */
+export function defineWorkflow<
+  Payload = Record<string, unknown>,
+  Config extends object = Record<never, never>,
+>(
+  key: string,
+  trigger?: Trigger<Payload> | string,
+  options?: WorkflowOptions<Config>,
+): EmptyWorkflow<Payload, Config, unknown>
+export function defineWorkflow(
+  key: string,
+  trigger?: Trigger<unknown> | string,
+  options: WorkflowOptions<unknown> = {},
+): unknown {
   const isTrigger = trigger === undefined || typeof trigger === 'string' || isRecord(trigger?.registration)
   if (!isTrigger || !isRecord(options as unknown)) {
     const issue = isTrigger
@@ -99,6 +124,5 @@ export function defineWorkflow<
         }
     throw refusal('INVALID_DEFINITION', `Invalid workflow ${quote(key)}`, [issue])
   }
-  const builder: unknown = new WorkflowChain({ key, trigger, options }, [])
-  return builder as ReturnType<typeof defineWorkflow<Payload, Config>>
+  return new WorkflowChain({ key, trigger, options }, [])
 }

@@ -6,6 +6,7 @@ import { type Route, route } from '../route.js'
 import { inboundRoutes } from './inbound.js'
 import { runRoutes } from './runs.js'
 import { signalRoutes } from './signals.js'
+import { startRoutes } from './starts.js'
 import { statusRoutes } from './status.js'
 import { steeringRoutes } from './steering.js'
 import { workflowRoutes } from './workflows.js'
@@ -16,6 +17,7 @@ const documents = new WeakMap<Redactor, object>()
 /** Every route. Of two that fit a request, the earlier takes it. */
 export const routes: Route[] = [
   ...signalRoutes,
+  ...startRoutes,
   ...runRoutes,
   ...steeringRoutes,
   ...workflowRoutes,

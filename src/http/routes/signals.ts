@@ -1,17 +1,9 @@
 import { z } from 'zod'
 import { options } from '../../base/arguments.js'
-import { notFound, quote, refusal } from '../../base/errors.js'
-import { flag, name, pageQuery, signalBody, signalQuery } from '../inputs.js'
+import { notFound } from '../../base/errors.js'
+import { flag, idempotencyKeyOf, name, pageQuery, signalBody, signalQuery } from '../inputs.js'
 import { outputs, pageOf } from '../outputs.js'
 import { route } from '../route.js'
-
-/** The idempotency key, from the header or the body. The header's draft standard quotes it, but most callers do not. */
-function keyOf({ headers }: Request, inBody: string | undefined): string | undefined {
-  const inHeader = headers.get('idempotency-key')?.replace(/^"([^"]*)"$/, '$1')
-  if (inHeader === undefined || inHeader === (inBody ?? inHeader)) return inHeader ?? inBody
-  const message = `${quote(inBody)} differs from the Idempotency-Key header. Send only one of them.`
-  throw refusal('INVALID_SIGNAL', 'Invalid signal', [{ path: 'idempotencyKey', message }])
-}
 
 export const signalRoutes = [
   route({
@@ -30,7 +22,7 @@ export const signalRoutes = [
       // for.
       if (confinedTo !== undefined && (body.tenantId ?? confinedTo) !== confinedTo)
         throw notFound('tenant', body.tenantId)
-      return engine.emit({ ...body, idempotencyKey: keyOf(request, body.idempotencyKey) })
+      return engine.emit({ ...body, idempotencyKey: idempotencyKeyOf(request, body.idempotencyKey) })
     },
   }),
   route({

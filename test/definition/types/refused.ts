@@ -61,5 +61,5 @@ base.action('a', one, { replaySfae: false })
 base.condition('c', (ctx) => ctx.context.account.id)
 // error: A loop needs while or until
 base.loop('l', (pass) => pass.action('a', one), {})
-// error: Property 'action' does not exist on type 'BuiltWorkflow'
+// error: Property 'action' does not exist on type 'BuiltWorkflow<
 base.finally((steps) => steps.action('a', one)).action('b', one)
