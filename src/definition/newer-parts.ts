@@ -1,6 +1,8 @@
 // The parts of a workflow that a worker of 0.1.0 would ignore or fail on. A workflow that has one is not saved while
 // such a worker is live.
+import { newerPartIn } from '../expressions/expression.js'
 import type { WorkflowSpec } from '../types/workflows.js'
+import { expressionsOf } from './validate.js'
 
 /** Each part's name, as a message shows it, and whether a workflow has it. */
 const NEWER_PARTS: Record<string, (spec: WorkflowSpec) => boolean> = {
@@ -9,5 +11,8 @@ const NEWER_PARTS: Record<string, (spec: WorkflowSpec) => boolean> = {
 
 /** The name of the workflow's first such part, if it has one. */
 export function newerPartOf(spec: WorkflowSpec): string | undefined {
-  return Object.keys(NEWER_PARTS).find((part) => NEWER_PARTS[part]?.(spec))
+  const field = Object.keys(NEWER_PARTS).find((part) => NEWER_PARTS[part]?.(spec))
+  if (field) return field
+  const inExpression = expressionsOf(spec).map(newerPartIn).find(Boolean)
+  return inExpression && `expression with ${inExpression}`
 }

@@ -10,11 +10,17 @@ import { keyFault } from '../base/names.js'
 import { didYouMean } from '../base/suggest.js'
 import { Budget } from '../expressions/cel/budget.js'
 import { expressionFault, type VariableName } from '../expressions/expression.js'
-import { templateFaults } from '../expressions/template.js'
+import { splitTemplate, templateFaults } from '../expressions/template.js'
 import type { Path } from './step-description.js'
 import { type TextRole, type TextSite, textWarning } from './template-warnings.js'
 
 export type Scope = readonly VariableName[]
+
+/** An expression of a definition, which is a whole field or one `{{ }}` of a template. */
+export interface ExpressionSite {
+  text: string
+  at: Path
+}
 
 /** Past this many, more faults would help nobody, and finding them would take long. */
 const MAX_ISSUES = 2000
@@ -36,6 +42,8 @@ export class Review {
   /** What `context` and `config` can hold. The rules add to them as they walk. */
   readonly stepNames = new Set<string>()
   readonly configKeys = new Set<string>()
+  /** The expressions that have no fault. */
+  readonly expressions: ExpressionSite[] = []
   readonly #pendingWarnings: { at: Path; message(): string | undefined }[] = []
   readonly #subject: string
   readonly #budget = new Budget()
@@ -121,7 +129,9 @@ export class Review {
 
   expression(value: unknown, at: Path, scope: Scope): void {
     if (typeof value !== 'string' || this.isFull) return
-    this.report(at, expressionFault(value, scope, this.#budget))
+    const fault = expressionFault(value, scope, this.#budget)
+    if (fault) this.report(at, fault)
+    else this.expressions.push({ text: value, at })
     this.#noteText(value, at, { role: 'expression', isWhole: true, scope })
   }
 
@@ -144,8 +154,7 @@ export class Review {
     const path = [...at]
     const visit = (item: unknown): void => {
       if (typeof item === 'string') {
-        if (role !== 'plain' && item.includes('{{') && !this.isFull)
-          for (const fault of templateFaults(item, scope, this.#budget)) this.report(path, fault)
+        if (role !== 'plain' && item.includes('{{') && !this.isFull) this.#template(item, [...path], scope)
         // In a config, warn only of top-level strings. Deeper ones may be templates of steps that a handler returns.
         if (role !== 'plain' || path.length === at.length + 1)
           this.#noteText(item, path, { role, isWhole: item === value, scope })
@@ -183,6 +192,14 @@ export class Review {
       const ms = parseDuration(holder[name])
       if (ms !== undefined) holder[name] = ms
     }
+  }
+
+  #template(text: string, at: Path, scope: Scope): void {
+    const faults = templateFaults(text, scope, this.#budget)
+    for (const fault of faults) this.report(at, fault)
+    if (faults.length > 0) return
+    for (const part of splitTemplate(text) ?? [])
+      if (typeof part !== 'string') this.expressions.push({ text: part.expression, at })
   }
 
   #noteText(text: string, at: Path, place: Pick<TextSite, 'role' | 'isWhole' | 'scope'>): void {

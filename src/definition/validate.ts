@@ -169,6 +169,13 @@ export function parseSpec(input: unknown): WorkflowSpec {
   return spec as WorkflowSpec
 }
 
+/** The text of each expression in a workflow, those inside its templates too. */
+export function expressionsOf(spec: WorkflowSpec): string[] {
+  const review = reviewOfWorkflow(WIDEST_LIMITS)
+  readWorkflow(spec, review, false)
+  return review.expressions.map(({ text }) => text)
+}
+
 /**
  * Checks the steps that an action returned. `depth` is the number of steps that will enclose them, so
  * 1 for an action at the top level. Their warnings, if they have any, go to `warn`.

@@ -116,3 +116,8 @@ export function expressionFault(
     return `${quote(text)} is not a valid expression: ${sentence(error)}${hint}`
   }
 }
+
+/** The first thing in a valid expression that Millrace 0.1.0 lacks, such as `math.round()`. */
+export function newerPartIn(text: string): string | undefined {
+  return [...compiled(text).newerParts][0]
+}

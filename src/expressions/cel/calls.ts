@@ -6,9 +6,10 @@ import { quote } from '../../base/errors.js'
 import { didYouMean } from '../../base/suggest.js'
 import { readOptional } from './access.js'
 import { Fault } from './budget.js'
-import { FUNCTIONS } from './functions.js'
-import { LOOPS, rangeOf } from './macros.js'
-import { dispatch } from './overload.js'
+import { FIRST_FUNCTIONS, FUNCTIONS } from './functions.js'
+import { filter, iterate, LOOPS, type Loop } from './macros.js'
+import { VARIADIC } from './math-functions.js'
+import { dispatch, type Overload } from './overload.js'
 import type { Program } from './program.js'
 import { kindOf, Optional } from './values.js'
 
@@ -20,12 +21,17 @@ export interface Scope {
   variables: Set<string>
   /** Collects the regular expressions that are written out in it. */
   patterns: string[]
+  /** Collects what it uses that Millrace 0.1.0 lacks, each as a message names it. */
+  newerParts: Set<string>
   depth: number
   compile(node: ASTNode, scope: Scope): Program
 }
 
+const NAMESPACES = new Set(['math', 'strings', 'base64', 'optional'])
+const FIRST_LOOPS = new Set(['all', 'exists', 'exists_one', 'filter', 'map'])
+
 function binding(name: string, node: ASTNode | undefined, scope: Scope): Scope {
-  if (node?.op !== 'id') throw new Fault(`the first argument of ${name}() must be a name`)
+  if (node?.op !== 'id') throw new Fault(`the variable of ${name}() must be a name`)
   return { ...scope, locals: [...scope.locals, node.args] }
 }
 
@@ -60,37 +66,65 @@ function compileDefault(name: '.or' | '.orValue', [first, second, extra]: ASTNod
   }
 }
 
-function compileLoop(name: string, [range, item, first, second, extra]: ASTNode[], scope: Scope): Program {
-  const loop = LOOPS.get(name)
-  if (!loop || !range || !first || extra || (second && name !== 'map'))
-    throw new Fault(`write it as list.${name}(x, expression)`)
-  const inside = binding(name, item, scope)
-  const [items, localIndex] = [scope.compile(range, scope), scope.locals.length]
-  const [one, two] = [scope.compile(first, inside), second && scope.compile(second, inside)]
-  return (frame) => loop(frame, rangeOf(items(frame), frame), localIndex, one, two)
+function compileOptionalMap(name: string, [target, variable, body, extra]: ASTNode[], scope: Scope): Program {
+  if (!target || !body || extra) throw new Fault(`write it as optional.${name}(x, expression)`)
+  scope.newerParts.add(`${name}()`)
+  const [source, result] = [scope.compile(target, scope), scope.compile(body, binding(name, variable, scope))]
+  const localIndex = scope.locals.length
+  return (frame) => {
+    const optional = source(frame)
+    if (!(optional instanceof Optional))
+      throw new Fault(`${name}() follows an optional read such as trigger.payload.?total`)
+    if (optional.value === undefined) return optional
+    frame.locals[localIndex] = optional.value
+    const value = result(frame)
+    if (name === 'optMap') return new Optional(value)
+    if (value instanceof Optional) return value
+    throw new Fault('the expression in optFlatMap() must give an optional value')
+  }
 }
 
+/** How many of a macro's arguments are the names of its variables, or `undefined` if it cannot have so many. */
+export function countVariables({ variables, takesTest }: Loop, argumentCount: number): number | undefined {
+  return variables.find((count) => argumentCount === count + 1 || (takesTest && argumentCount === count + 2))
+}
+
+function compileLoop(name: string, loop: Loop, [range, ...nodes]: ASTNode[], scope: Scope): Program {
+  const count = countVariables(loop, nodes.length)
+  if (!range || !count)
+    throw new Fault(`write it as list.${name}(${loop.variables[0] === 1 ? 'x' : 'key, value'}, expression)`)
+  if (!FIRST_LOOPS.has(name)) scope.newerParts.add(`${name}()`)
+  else if (count === 2) scope.newerParts.add(`${name}() with two variables`)
+  const inside = nodes.slice(0, count).reduce((outer, node) => binding(name, node, outer), scope)
+  const [items, localIndex] = [scope.compile(range, scope), scope.locals.length]
+  const [first, second] = nodes.slice(count).map((node) => scope.compile(node, inside)) as [Program, Program?]
+  return (frame) => {
+    const iteration = iterate(items(frame), frame, localIndex, count)
+    if (second) iteration.rounds = filter(iteration, first)
+    return loop.run(iteration, second ?? first)
+  }
+}
+
+const withoutDot = (name: string): string => name.replace(/^\./, '')
+
 function unknownFunction(name: string): Fault {
-  const bare = name.replace('.', '')
+  const bare = withoutDot(name)
   if (FUNCTIONS.has(bare)) return new Fault(`write it as ${bare}(value)`)
   if (FUNCTIONS.has(`.${bare}`) || LOOPS.has(bare)) return new Fault(`write it as value.${bare}(…)`)
-  const known = [...FUNCTIONS.keys(), ...LOOPS.keys(), 'has', 'orValue'].map((each) => each.replace('.', ''))
-  const hint = didYouMean(bare, known)
+  const namespace = [...NAMESPACES].find((each) => FUNCTIONS.has(`${each}.${bare}`))
+  if (namespace) return new Fault(`write it as ${namespace}.${bare}(value)`)
+  const hint = didYouMean(bare, [...FUNCTIONS.keys(), ...LOOPS.keys(), 'has', 'orValue'].map(withoutDot))
   return new Fault(`there is no function ${quote(bare)}${hint ? `. ${hint}` : ''}`)
 }
 
-/** A method's `name` begins with a dot, and its receiver is the first of `nodes`. */
-export function compileCall(name: string, nodes: ASTNode[], scope: Scope): Program {
-  if (name === 'has') return compileHas(nodes, scope)
-  if (name === '.bind') return compileBind(nodes, scope)
-  if (name === '.or' || name === '.orValue') return compileDefault(name, nodes, scope)
-  if (name.startsWith('.') && LOOPS.has(name.slice(1))) return compileLoop(name.slice(1), nodes, scope)
-
+function compileFunction(name: string, nodes: ASTNode[], scope: Scope): Program {
   const overloads = FUNCTIONS.get(name)
   if (!overloads) throw unknownFunction(name)
-  const bare = name.replace('.', '')
-  if (!overloads.some(({ parameters }) => parameters.length === nodes.length))
-    throw new Fault(`${bare}() has the wrong number of arguments`)
+  const bare = withoutDot(name)
+  const isPacked = VARIADIC.has(name) && nodes.length > 1
+  const fits = ({ parameters }: Overload): boolean => parameters.length === (isPacked ? 1 : nodes.length)
+  if (!overloads.some(fits)) throw new Fault(`${bare}() has the wrong number of arguments`)
+  if (!FIRST_FUNCTIONS.get(name)?.some(fits)) scope.newerParts.add(`${bare}()`)
   const pattern = bare === 'matches' && nodes[1]?.op === 'value' ? nodes[1].args : undefined
   if (typeof pattern === 'string') scope.patterns.push(pattern)
 
@@ -98,9 +132,24 @@ export function compileCall(name: string, nodes: ASTNode[], scope: Scope): Progr
   return (frame) => {
     frame.budget.spend(3)
     const values = operands.map((operand) => operand(frame))
-    const result = dispatch(overloads, values, frame.budget)
+    const result = dispatch(overloads, isPacked ? [values] : values, frame.budget)
     if (result === undefined)
       throw new Fault(`${bare}() does not work on ${values.map(kindOf).join(' and ')}`)
     return result
   }
+}
+
+/** A method's `name` begins with a dot, and its receiver is the first of `nodes`. */
+export function compileCall(name: string, nodes: ASTNode[], scope: Scope): Program {
+  if (name === 'has') return compileHas(nodes, scope)
+  if (!name.startsWith('.')) return compileFunction(name, nodes, scope)
+  const [receiver, ...rest] = nodes
+  // A macro's variable may have the name of a namespace, and then hides it.
+  if (receiver?.op === 'id' && NAMESPACES.has(receiver.args) && !scope.locals.includes(receiver.args))
+    return compileFunction(receiver.args + name, rest, scope)
+  if (name === '.bind') return compileBind(nodes, scope)
+  if (name === '.or' || name === '.orValue') return compileDefault(name, nodes, scope)
+  if (name === '.optMap' || name === '.optFlatMap') return compileOptionalMap(name.slice(1), nodes, scope)
+  const loop = LOOPS.get(name.slice(1))
+  return loop ? compileLoop(name.slice(1), loop, nodes, scope) : compileFunction(name, nodes, scope)
 }

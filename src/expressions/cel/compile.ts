@@ -12,6 +12,7 @@ import { fieldOf, setField, TYPE_NAMES, toInt, toKey } from './values.js'
 
 const MAX_LENGTH = 16_384
 const MAX_DEPTH = 500
+const MAX_INT = 2n ** 63n - 1n
 
 export interface Compiled {
   program: Program
@@ -19,13 +20,19 @@ export interface Compiled {
   variables: ReadonlySet<string>
   /** The regular expressions that are written out in it. */
   patterns: readonly string[]
+  /** What it uses that Millrace 0.1.0 lacks, such as `math.round()`. */
+  newerParts: ReadonlySet<string>
 }
 
 let environment: Environment | undefined
 
-function parse(text: string): ASTNode {
+export function parse(text: string): ASTNode {
   if (text.length > MAX_LENGTH) throw new Fault(`it is longer than ${MAX_LENGTH} characters`)
   if (text.trim() === '') throw new Fault('it is empty')
+  return parseWhole(text)
+}
+
+function parseWhole(text: string): ASTNode {
   environment ??= new Environment({ enableOptionalTypes: true, limits: { maxDepth: 100 } })
   try {
     return environment.parse(text).ast
@@ -37,11 +44,26 @@ function parse(text: string): ASTNode {
   }
 }
 
-function literal(given: unknown): Program {
-  // The parser wraps an unsigned literal such as `1u`. Here it is an int like any other.
-  const value = typeof given === 'object' && given !== null ? given.valueOf() : given
-  if (typeof value === 'bigint') toInt(value)
+/** The parser keeps only the low byte of each character in a bytes literal, so it is given the UTF-8 as escapes. */
+function bytesOf({ input, start, end }: ASTNode): unknown {
+  const escaped = (characters: string): string =>
+    Buffer.from(characters).toString('hex').replace(/../g, '\\x$&')
+  return parseWhole(input.slice(start, end).replace(/\P{ASCII}+/gu, escaped)).args
+}
+
+function integer(value: bigint, scope: Scope, isUnsigned = false): Program {
+  if (value > MAX_INT || value < -MAX_INT) scope.newerParts.add(`the integer ${value}`)
+  if (!isUnsigned) toInt(value)
   return () => value
+}
+
+function literal(node: ASTNode, scope: Scope): Program {
+  const given: unknown = node.args
+  if (typeof given === 'bigint') return integer(given, scope)
+  const value = given instanceof Uint8Array ? bytesOf(node) : given
+  // The parser wraps an unsigned literal such as `1u`, and has checked its range. Here it is an int like any other.
+  const unwrapped: unknown = value?.valueOf()
+  return typeof unwrapped === 'bigint' ? integer(unwrapped, scope, true) : () => value
 }
 
 function identifier(name: string, scope: Scope): Program {
@@ -61,7 +83,7 @@ function compileOperation(node: ASTNode, scope: Scope): Program {
   const inner = (child: ASTNode): Program => scope.compile(child, scope)
   switch (node.op) {
     case 'value':
-      return literal(node.args)
+      return literal(node, scope)
     case 'id':
       return identifier(node.args, scope)
     case '.':
@@ -106,10 +128,15 @@ function compileOperation(node: ASTNode, scope: Scope): Program {
     case '||':
     case '&&':
       return logical(node.op === '||', inner(node.args[0]), inner(node.args[1]))
-    case '!_':
-    case '-_': {
+    case '!_': {
       const operand = inner(node.args)
-      return node.op === '!_' ? (frame) => !toBool(operand(frame)) : (frame) => negate(operand(frame))
+      return (frame) => !toBool(operand(frame))
+    }
+    case '-_': {
+      // The least int has no positive counterpart, so its sign is read as a part of the literal.
+      if (node.args.op === 'value' && node.args.args === MAX_INT + 1n) return integer(-MAX_INT - 1n, scope)
+      const operand = inner(node.args)
+      return (frame) => negate(operand(frame))
     }
     default: {
       const [operator, left, right] = [node.op, inner(node.args[0]), inner(node.args[1])]
@@ -129,6 +156,9 @@ function compileNode(node: ASTNode, scope: Scope): Program {
 
 /** Throws a `Fault` for bad syntax or an unknown function. */
 export function compile(text: string): Compiled {
-  const scope: Scope = { locals: [], variables: new Set(), patterns: [], depth: 0, compile: compileNode }
-  return { program: compileNode(parse(text), scope), variables: scope.variables, patterns: scope.patterns }
+  const found = { variables: new Set<string>(), patterns: [], newerParts: new Set<string>() }
+  return {
+    program: compileNode(parse(text), { ...found, locals: [], depth: 0, compile: compileNode }),
+    ...found,
+  }
 }

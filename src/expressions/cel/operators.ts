@@ -22,7 +22,7 @@ function mismatch(operator: string, left: unknown, right: unknown): Fault {
 }
 
 /** Below zero, zero or above it; NaN when a number is NaN; `undefined` for kinds that have no order. */
-function order(left: unknown, right: unknown, budget: Budget): number | undefined {
+export function order(left: unknown, right: unknown, budget: Budget): number | undefined {
   if (isNumber(left) && isNumber(right)) return left < right ? -1 : left > right ? 1 : left >= right ? 0 : NaN
   if (typeof left === 'string' && typeof right === 'string') {
     budget.spendOnText(left.length + right.length)

@@ -1,9 +1,12 @@
 import type { Budget } from './budget.js'
-import { type Kind, type Kinds, kindOf } from './values.js'
+import { isNumber, type Kind, type Kinds, kindOf } from './values.js'
 
-/** `whole` takes an int or a JSON number without a fraction, and hands it over as a number. */
-type Parameter = Kind | 'whole' | 'any'
-type ParameterTypes = Kinds & { whole: number; any: unknown }
+/**
+ * `whole` takes an int or a JSON number without a fraction, and hands it over as a number. `number` takes an int or a
+ * double as it is.
+ */
+type Parameter = Kind | 'whole' | 'number' | 'any'
+type ParameterTypes = Kinds & { whole: number; number: number | bigint; any: unknown }
 
 /** One form of a function. A method's receiver is its first parameter. */
 export interface Overload {
@@ -23,6 +26,7 @@ export function overload<const Parameters extends readonly Parameter[]>(
 
 function fits(parameter: Parameter, value: unknown): boolean {
   if (parameter === 'whole') return typeof value === 'bigint' || Number.isInteger(value)
+  if (parameter === 'number') return isNumber(value)
   return parameter === 'any' || parameter === kindOf(value)
 }
 

@@ -1,4 +1,5 @@
 import { type Budget, Fault } from './budget.js'
+import { format } from './format.js'
 import { type Library, type Overload, overload } from './overload.js'
 import { matches } from './regex.js'
 
@@ -96,9 +97,35 @@ function join(budget: Budget, parts: unknown[], separator = ''): string {
   return parts.join(separator)
 }
 
-function replace(budget: Budget, text: string, part: string, replacement: string): string {
-  if (part === '') throw new Fault('replace() cannot look for empty text')
-  return join(budget, split(budget, text, part), replacement)
+/** Replaces the first `count` occurrences, or all when it is negative. Empty text occurs around every character. */
+function replace(budget: Budget, text: string, part: string, replacement: string, count = -1): string {
+  const limit = count < 0 ? -1 : count + 1
+  if (part !== '') return join(budget, split(budget, text, part, limit), replacement)
+  const pieces = ['', ...split(budget, text, ''), '']
+  const replaced = limit < 0 ? pieces.length : limit
+  return join(budget, pieces.slice(0, replaced), replacement) + pieces.slice(replaced).join('')
+}
+
+/** The position just past the end gives empty text. */
+function charAt(budget: Budget, text: string, position: number): string {
+  const code = text.codePointAt(unitOffset(budget, text, position))
+  return code === undefined ? '' : String.fromCodePoint(code)
+}
+
+function reverse(budget: Budget, text: string): string {
+  budget.spend(text.length)
+  return [...text].reverse().join('')
+}
+
+const ESCAPES = new Map([...'\x07\b\f\n\r\t\v\\"'].map((character, at) => [character, 'abfnrtv\\"'[at]]))
+
+/** The text as a CEL string literal. */
+function quoted(budget: Budget, text: string): string {
+  budget.spend(text.length)
+  const escaped = Array.from(text.toWellFormed(), (each) =>
+    ESCAPES.has(each) ? `\\${ESCAPES.get(each)}` : each,
+  )
+  return `"${escaped.join('')}"`
 }
 
 /** Only ASCII letters change, as CEL has it. */
@@ -128,4 +155,12 @@ export const TEXT_FUNCTIONS: Library = {
   '.replace': [overload(['string', 'string', 'string'], replace)],
   '.matches': [overload(['string', 'string'], matches)],
   matches: [overload(['string', 'string'], matches)],
+}
+
+export const TEXT_EXTENSIONS: Library = {
+  '.charAt': [overload(['string', 'whole'], charAt)],
+  '.replace': [overload(['string', 'string', 'string', 'whole'], replace)],
+  '.reverse': [overload(['string'], reverse)],
+  '.format': [overload(['string', 'list'], format)],
+  'strings.quote': [overload(['string'], quoted)],
 }

@@ -34,7 +34,7 @@ function parseSpan(budget: Budget, text: string): Span {
 
 function offsetIn(budget: Budget, name: string, instantMs: number): number {
   budget.spend(50)
-  const fixed = /^([+-])(\d\d):(\d\d)$/.exec(name)
+  const fixed = /^([+-]?)(\d\d):(\d\d)$/.exec(name)
   if (fixed) return (fixed[1] === '-' ? -60_000 : 60_000) * (Number(fixed[2]) * 60 + Number(fixed[3]))
   budget.spendOnce(`zone ${name.slice(0, 64)}`, 5000)
   const zone = findZone(name)
