@@ -46,5 +46,22 @@ export const MIGRATIONS: { name: string; statements: string[] }[] = [
       "CREATE INDEX \"millrace_logs_order\" ON \"millrace_execution_logs\" USING btree (\"run_id\",\"created_at\",\"revision\",\"id\");",
       "CREATE INDEX \"millrace_steps_order\" ON \"millrace_workflow_step_runs\" USING btree (\"run_id\",\"seq\") WHERE seq >= 50;"
     ]
+  },
+  {
+    "name": "0006_schedules_and_quotas",
+    "statements": [
+      "CREATE TABLE \"millrace_lost_ticks\" (\n\t\"schedule_id\" text collate \"C\" NOT NULL,\n\t\"tenant_id\" text collate \"C\" NOT NULL,\n\t\"dropped\" bigint NOT NULL,\n\t\"last_dropped_at\" timestamp with time zone,\n\t\"skipped\" bigint NOT NULL,\n\t\"last_skipped_at\" timestamp with time zone,\n\t\"last_skip_cause\" text,\n\tCONSTRAINT \"millrace_lost_ticks_pk\" PRIMARY KEY(\"schedule_id\")\n);",
+      "CREATE TABLE \"millrace_quotas\" (\n\t\"tenant_id\" text collate \"C\" NOT NULL,\n\t\"name\" text collate \"C\" NOT NULL,\n\t\"quota\" integer NOT NULL,\n\tCONSTRAINT \"millrace_quotas_pk\" PRIMARY KEY(\"tenant_id\",\"name\")\n);",
+      "CREATE TABLE \"millrace_schedules\" (\n\t\"id\" text collate \"C\" NOT NULL,\n\t\"tenant_id\" text collate \"C\" NOT NULL,\n\t\"key\" text collate \"C\" NOT NULL,\n\t\"workflow\" text collate \"C\" NOT NULL,\n\t\"definition_id\" text collate \"C\" NOT NULL,\n\t\"cron_expression\" text,\n\t\"cron_timezone\" text,\n\t\"cron_catch_up\" text,\n\t\"every_ms\" bigint,\n\t\"jitter_ms\" bigint,\n\t\"start_at\" timestamp with time zone,\n\t\"end_at\" timestamp with time zone,\n\t\"payload\" jsonb NOT NULL,\n\t\"resource_type\" text,\n\t\"resource_id\" text collate \"C\",\n\t\"is_enabled\" boolean NOT NULL,\n\t\"next_tick_at\" timestamp with time zone,\n\t\"created_at\" timestamp with time zone NOT NULL,\n\t\"updated_at\" timestamp with time zone NOT NULL,\n\tCONSTRAINT \"millrace_schedules_pk\" PRIMARY KEY(\"id\"),\n\tCONSTRAINT \"millrace_schedules_timing\" CHECK ((cron_expression is null) <> (every_ms is null)),\n\tCONSTRAINT \"millrace_schedules_ticking\" CHECK (next_tick_at is null or is_enabled)\n);",
+      "CREATE TABLE \"millrace_ticker\" (\n\t\"id\" boolean NOT NULL,\n\t\"busy_since\" timestamp with time zone,\n\t\"last_round_at\" timestamp with time zone,\n\t\"dropped\" bigint DEFAULT 0 NOT NULL,\n\t\"skipped\" bigint DEFAULT 0 NOT NULL,\n\tCONSTRAINT \"millrace_ticker_pk\" PRIMARY KEY(\"id\")\n);",
+      "CREATE UNIQUE INDEX \"millrace_schedules_key\" ON \"millrace_schedules\" USING btree (\"tenant_id\",\"key\");",
+      "CREATE INDEX \"millrace_schedules_list\" ON \"millrace_schedules\" USING btree (\"created_at\",\"id\");",
+      "CREATE INDEX \"millrace_schedules_tenant\" ON \"millrace_schedules\" USING btree (\"tenant_id\",\"created_at\",\"id\");",
+      "CREATE INDEX \"millrace_schedules_workflow\" ON \"millrace_schedules\" USING btree (\"definition_id\",\"created_at\",\"id\");",
+      "CREATE INDEX \"millrace_schedules_resource\" ON \"millrace_schedules\" USING btree (\"tenant_id\",\"resource_id\") WHERE resource_id is not null;",
+      "CREATE INDEX \"millrace_schedules_tick\" ON \"millrace_schedules\" USING btree (\"next_tick_at\") WHERE next_tick_at is not null;",
+      "CREATE INDEX \"millrace_schedules_turns\" ON \"millrace_schedules\" USING btree (\"tenant_id\",\"next_tick_at\") WHERE next_tick_at is not null;",
+      "CREATE INDEX \"millrace_definitions_turns\" ON \"millrace_workflow_definitions\" USING btree (\"tenant_id\",\"next_tick_at\") WHERE next_tick_at is not null;"
+    ]
   }
 ]

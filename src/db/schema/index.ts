@@ -5,6 +5,7 @@ import { PgSchema, pgTable } from 'drizzle-orm/pg-core'
 import type { Namer } from './columns.js'
 import { rollupTables } from './rollups.js'
 import { runTables } from './runs.js'
+import { scheduleTables } from './schedules.js'
 import { workTables } from './work.js'
 import { workflowTables } from './workflows.js'
 
@@ -17,7 +18,13 @@ export function defineTables(prefix: string, schema?: string) {
     table: schema === undefined ? pgTable : new PgSchema(schema).table,
     name: (suffix) => prefix + suffix,
   }
-  return { ...workflowTables(namer), ...runTables(namer), ...workTables(namer), ...rollupTables(namer) }
+  return {
+    ...workflowTables(namer),
+    ...runTables(namer),
+    ...workTables(namer),
+    ...scheduleTables(namer),
+    ...rollupTables(namer),
+  }
 }
 
 export type Tables = ReturnType<typeof defineTables>

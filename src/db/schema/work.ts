@@ -168,6 +168,13 @@ export function workTables({ table, name }: Namer) {
     ],
   )
 
+  /** What replaces the `limit` of actions' limits with this name, for one tenant or as the default of all. */
+  const quotas = table(
+    name('quotas'),
+    { tenantId: key('tenant_id').notNull(), name: key('name').notNull(), quota: integer('quota').notNull() },
+    (t) => [primaryKey({ name: name('quotas_pk'), columns: [t.tenantId, t.name] })],
+  )
+
   /**
    * One key of one step limit, with the state of its breaker. A worker locks the row while it acquires the limit for a
    * step. `gates` is the table's stored name.
@@ -265,6 +272,7 @@ export function workTables({ table, name }: Namer) {
     fanOuts,
     workers,
     rules,
+    quotas,
     stepLimits,
     starts,
     startTotals,

@@ -27,6 +27,7 @@ export function workflowTables({ table, name }: Namer) {
       index(name('definitions_list')).on(t.tenantId, t.createdAt, t.id),
       index(name('definitions_all')).on(t.createdAt, t.id),
       index(name('definitions_tick')).on(t.nextTickAt).where(sql`next_tick_at is not null`),
+      index(name('definitions_turns')).on(t.tenantId, t.nextTickAt).where(sql`next_tick_at is not null`),
       check(name('definitions_deleted'), sql`deleted_at is null or not is_enabled`),
       check(name('definitions_ticking'), sql`next_tick_at is null or is_enabled`),
     ],
