@@ -5,6 +5,7 @@ export const {
   definitions,
   versions,
   triggers,
+  signalOutcomes,
   unrouted,
   runs,
   steps,
@@ -32,4 +33,5 @@ export const {
   runLimitEntries: tickets,
   buckets,
   totals,
+  failureCounts,
 } = defineTables(DEFAULT_TABLE_PREFIX)

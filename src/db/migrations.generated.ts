@@ -63,5 +63,19 @@ export const MIGRATIONS: { name: string; statements: string[] }[] = [
       "CREATE INDEX \"millrace_schedules_turns\" ON \"millrace_schedules\" USING btree (\"tenant_id\",\"next_tick_at\") WHERE next_tick_at is not null;",
       "CREATE INDEX \"millrace_definitions_turns\" ON \"millrace_workflow_definitions\" USING btree (\"tenant_id\",\"next_tick_at\") WHERE next_tick_at is not null;"
     ]
+  },
+  {
+    "name": "0007_causes_and_outcomes",
+    "statements": [
+      "CREATE TABLE \"millrace_failure_counts\" (\n\t\"workflow_key\" text collate \"C\" NOT NULL,\n\t\"runs\" bigint NOT NULL,\n\tCONSTRAINT \"millrace_failure_counts_pk\" PRIMARY KEY(\"workflow_key\")\n);",
+      "CREATE TABLE \"millrace_signal_outcomes\" (\n\t\"trigger_id\" text collate \"C\" NOT NULL,\n\t\"definition_id\" text collate \"C\" NOT NULL,\n\t\"tenant_id\" text collate \"C\" NOT NULL,\n\t\"misses\" jsonb NOT NULL,\n\tCONSTRAINT \"millrace_signal_outcomes_pk\" PRIMARY KEY(\"trigger_id\",\"definition_id\")\n);",
+      "ALTER TABLE \"millrace_workflow_runs\" ADD COLUMN \"cause\" text collate \"C\";",
+      "ALTER TABLE \"millrace_triggers\" ADD COLUMN \"made_run\" boolean;",
+      "CREATE INDEX \"millrace_definitions_listening\" ON \"millrace_workflow_definitions\" USING btree (\"trigger_type\",\"tenant_id\") WHERE deleted_at is null;",
+      "CREATE INDEX \"millrace_runs_cause\" ON \"millrace_workflow_runs\" USING btree (\"cause\",\"created_at\",\"id\",\"tenant_id\") WHERE status = 'failed' and cause is not null;",
+      "CREATE INDEX \"millrace_runs_cause_ended\" ON \"millrace_workflow_runs\" USING btree (\"cause\",\"ended_at\",\"tenant_id\") WHERE status = 'failed' and cause is not null;",
+      "CREATE INDEX \"millrace_runs_slow\" ON \"millrace_workflow_runs\" USING btree (\"ended_at\",\"created_at\") WHERE ended_at - created_at > interval '600000 ms';",
+      "CREATE INDEX \"millrace_triggers_runless\" ON \"millrace_triggers\" USING btree (\"created_at\",\"id\",\"tenant_id\") WHERE made_run is not true;"
+    ]
   }
 ]

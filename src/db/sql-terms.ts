@@ -20,6 +20,10 @@ export const IS_LIVE: SQL = sql.raw(`status in (${LIVE_STATUSES.map((status) => 
 export const LATE_AFTER_MS = 60_000
 export const LATE_AFTER: SQL = sql.raw(`interval '${LATE_AFTER_MS} ms'`)
 
+/** A run that lasted longer than this is in the index `runs_slow`, whose predicate is `IS_SLOW`. */
+export const SLOW_AFTER_MS = 600_000
+export const IS_SLOW: SQL = sql.raw(`ended_at - created_at > interval '${SLOW_AFTER_MS} ms'`)
+
 export const dayOf = (time: SQL): SQL => sql`(((${time}) at time zone 'UTC')::date - date '1970-01-01')`
 export const tenantDay = (tenantId: SQL, day: SQL): SQL => sql`${day}::text || '/' || ${tenantId}`
 

@@ -35,5 +35,16 @@ export function rollupTables({ table, name }: Namer) {
     (t) => [primaryKey({ name: name('totals_pk'), columns: [t.spanMs, t.scope, t.subject] })],
   )
 
-  return { buckets, totals }
+  /** How many runs have ever failed, for the counter in `/metrics`. Nothing is taken back from it. */
+  const failureCounts = table(
+    name('failure_counts'),
+    {
+      /** The key of a workflow that all tenants share, or `''` for all other workflows together. */
+      workflowKey: key('workflow_key').notNull(),
+      runs: bigint('runs', { mode: 'number' }).notNull(),
+    },
+    (t) => [primaryKey({ name: name('failure_counts_pk'), columns: [t.workflowKey] })],
+  )
+
+  return { buckets, totals, failureCounts }
 }

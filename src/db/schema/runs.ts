@@ -12,6 +12,7 @@ import {
 } from 'drizzle-orm/pg-core'
 import { type LogLevel, RUN_STATUSES, STEP_STATUSES } from '../../types/records.js'
 import type { StepType } from '../../types/workflows.js'
+import { IS_SLOW } from '../sql-terms.js'
 import { bytes, instant, json, key, type Namer, oneOf, opaqueJson } from './columns.js'
 
 /**
@@ -47,6 +48,11 @@ export function runTables({ table, name }: Namer) {
       /** See `StoredRunState`. `memory` is its stored name. */
       state: json('memory').notNull(),
       error: json('error'),
+      /**
+       * The fingerprint of a failed run, unless it is a dry run. `error` has it too, but only a column can be counted
+       * from an index alone.
+       */
+      cause: key('cause'),
       output: json('output'),
       cancelReason: json('cancel_reason'),
       createdAt: instant('created_at').notNull(),
@@ -74,6 +80,13 @@ export function runTables({ table, name }: Namer) {
       index(name('runs_failed_step'))
         .on(sql`(error -> 'stepName')`, t.createdAt, t.id)
         .where(sql`status = 'failed'`),
+      index(name('runs_cause'))
+        .on(t.cause, t.createdAt, t.id, t.tenantId)
+        .where(sql`status = 'failed' and cause is not null`),
+      index(name('runs_cause_ended'))
+        .on(t.cause, t.endedAt, t.tenantId)
+        .where(sql`status = 'failed' and cause is not null`),
+      index(name('runs_slow')).on(t.endedAt, t.createdAt).where(IS_SLOW),
       index(name('runs_parent')).on(t.parentRunId).where(sql`parent_run_id is not null`),
       index(name('runs_late')).on(t.createdAt, t.id, t.tenantId).where(sql`is_late`),
       check(name('runs_known_status'), oneOf(t.status, RUN_STATUSES)),

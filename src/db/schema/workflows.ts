@@ -24,6 +24,7 @@ export function workflowTables({ table, name }: Namer) {
       primaryKey({ name: name('definitions_pk'), columns: [t.id] }),
       uniqueIndex(name('definitions_key')).on(t.tenantId, t.key).where(sql`deleted_at is null`),
       index(name('definitions_match')).on(t.triggerType, t.tenantId).where(sql`is_enabled`),
+      index(name('definitions_listening')).on(t.triggerType, t.tenantId).where(sql`deleted_at is null`),
       index(name('definitions_list')).on(t.tenantId, t.createdAt, t.id),
       index(name('definitions_all')).on(t.createdAt, t.id),
       index(name('definitions_tick')).on(t.nextTickAt).where(sql`next_tick_at is not null`),
@@ -78,6 +79,8 @@ export function workflowTables({ table, name }: Namer) {
       reach: text('reach').$type<'live' | 'replay' | 'direct'>().notNull(),
       /** The one workflow that a direct signal started, or the one whose tick this is. */
       definitionId: key('definition_id'),
+      /** Whether the statement that stored it also stored a run of it. Null in the rows that 0.1.0 writes. */
+      madeRun: boolean('made_run'),
       createdAt: instant('created_at').notNull(),
     },
     (t) => [
@@ -96,6 +99,7 @@ export function workflowTables({ table, name }: Namer) {
         .using('gin', t.payload.op('jsonb_path_ops'), TENANT_DAY)
         .with({ gin_pending_list_limit: 256 })
         .where(sql`not is_large and payload <> '{}'`),
+      index(name('triggers_runless')).on(t.createdAt, t.id, t.tenantId).where(sql`made_run is not true`),
       index(name('triggers_large')).on(t.tenantId, t.createdAt).where(sql`is_large`),
     ],
   )
@@ -113,5 +117,19 @@ export function workflowTables({ table, name }: Namer) {
     (t) => [primaryKey({ name: name('unrouted_pk'), columns: [t.triggerId] })],
   )
 
-  return { definitions, versions, triggers, unrouted }
+  /** Why a signal started no run of some workflows that listen for it. See `signals/explain.ts`. */
+  const signalOutcomes = table(
+    name('signal_outcomes'),
+    {
+      triggerId: key('trigger_id').notNull(),
+      /** The workflow whose limit decided, or `''` for the one row of all that matching decided. */
+      definitionId: key('definition_id').notNull(),
+      tenantId: key('tenant_id').notNull(),
+      /** A list of `Miss`. */
+      misses: json('misses').notNull(),
+    },
+    (t) => [primaryKey({ name: name('signal_outcomes_pk'), columns: [t.triggerId, t.definitionId] })],
+  )
+
+  return { definitions, versions, triggers, signalOutcomes, unrouted }
 }
