@@ -77,5 +77,15 @@ export const MIGRATIONS: { name: string; statements: string[] }[] = [
       "CREATE INDEX \"millrace_runs_slow\" ON \"millrace_workflow_runs\" USING btree (\"ended_at\",\"created_at\") WHERE ended_at - created_at > interval '600000 ms';",
       "CREATE INDEX \"millrace_triggers_runless\" ON \"millrace_triggers\" USING btree (\"created_at\",\"id\",\"tenant_id\") WHERE made_run is not true;"
     ]
+  },
+  {
+    "name": "0008_unique_keys_and_expiry",
+    "statements": [
+      "ALTER TABLE \"millrace_workflow_runs\" ADD COLUMN \"unique_key\" text collate \"C\";",
+      "ALTER TABLE \"millrace_triggers\" ADD COLUMN \"expires_at\" timestamp with time zone;",
+      "CREATE INDEX \"millrace_definitions_by_key\" ON \"millrace_workflow_definitions\" USING btree (\"key\",\"tenant_id\") WHERE key is not null;",
+      "CREATE UNIQUE INDEX \"millrace_runs_key_holder\" ON \"millrace_workflow_runs\" USING btree (\"unique_key\",\"tenant_id\",\"definition_id\") WHERE unique_key is not null and ended_at is null;",
+      "CREATE INDEX \"millrace_runs_unique_key\" ON \"millrace_workflow_runs\" USING btree (\"unique_key\",\"tenant_id\",\"created_at\",\"id\") WHERE unique_key is not null;"
+    ]
   }
 ]

@@ -26,7 +26,7 @@ export function newRun(
   version: Version,
   signal: Signal,
   limits: Limits,
-  { priority, ...lineage }: Lineage & { priority?: number },
+  { priority, uniqueKey, ...lineage }: Lineage & { priority?: number; uniqueKey?: string | null },
 ): RunState {
   // A damaged workflow with no list of steps would otherwise complete at once, as if its work were done.
   if (!Array.isArray(version.spec.steps)) throw new TypeError('Its steps are not a list')
@@ -39,6 +39,7 @@ export function newRun(
     parentRunId: null,
     isReplay: lineage.replay !== undefined,
     priority: priority ?? version.spec.priority ?? DEFAULT_PRIORITY,
+    uniqueKey: uniqueKey ?? null,
     status: 'pending',
     revision: 0,
     currentStepIndex: 0,

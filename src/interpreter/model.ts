@@ -21,6 +21,8 @@ export interface Signal extends Omit<TriggerInput, 'payload'> {
   id: string
   payload: Json<Record<string, unknown>>
   createdAt: number
+  /** After this time no handler of its runs begins. */
+  expiresAt?: number
 }
 
 /** One version of a workflow. It never changes, and its `spec` is shared and must not be changed. */
@@ -40,6 +42,8 @@ export interface Run {
   parentRunId: string | null
   isReplay: boolean
   priority: number
+  /** No other unfinished run of its workflow and tenant has this key. */
+  uniqueKey: string | null
   status: WorkflowStatus
   /** Counts commits. A transition commits only onto the revision that it read. */
   revision: number

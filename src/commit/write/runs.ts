@@ -59,15 +59,16 @@ const newRuns = part<Owned>(
       ({ runState }) => (runState.run.parentRunId === null ? runState.signal.createdAt : NOW),
     ],
     priority: ['int4', ({ runState }) => runState.run.priority],
+    unique_key: ['text', ({ runState }) => runState.run.uniqueKey],
     ...RUN_STATE,
   },
   (
     { t },
     v,
   ) => sql`insert into ${t.runs} (id, tenant_id, definition_id, definition_version, trigger_id, parent_run_id, is_replay, priority,
-      is_late, created_at, updated_at, ${RUN.names})
+      unique_key, is_late, created_at, updated_at, ${RUN.names})
     select id, tenant_id, definition_id, version, trigger_id, parent_run_id, is_replay, priority,
-      ${timeOf('signal_at')} not between clock.now - ${LATE_AFTER} and clock.now + ${LATE_AFTER}, clock.now, clock.now, ${RUN.values}
+      unique_key, ${timeOf('signal_at')} not between clock.now - ${LATE_AFTER} and clock.now + ${LATE_AFTER}, clock.now, clock.now, ${RUN.values}
     from clock, ${v} where ${IS_OK}`,
 )
 

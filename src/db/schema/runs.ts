@@ -42,6 +42,8 @@ export function runTables({ table, name }: Namer) {
        */
       isLate: boolean('is_late').notNull().default(false),
       priority: smallint('priority').notNull(),
+      /** From `startRun`. It stays on a run that has ended, which no longer holds it. */
+      uniqueKey: key('unique_key'),
       status: text('status', { enum: RUN_STATUSES }).notNull(),
       revision: integer('revision').notNull(),
       currentStepIndex: integer('current_step_index').notNull(),
@@ -87,6 +89,12 @@ export function runTables({ table, name }: Namer) {
         .on(t.cause, t.endedAt, t.tenantId)
         .where(sql`status = 'failed' and cause is not null`),
       index(name('runs_slow')).on(t.endedAt, t.createdAt).where(IS_SLOW),
+      uniqueIndex(name('runs_key_holder'))
+        .on(t.uniqueKey, t.tenantId, t.definitionId)
+        .where(sql`unique_key is not null and ended_at is null`),
+      index(name('runs_unique_key'))
+        .on(t.uniqueKey, t.tenantId, t.createdAt, t.id)
+        .where(sql`unique_key is not null`),
       index(name('runs_parent')).on(t.parentRunId).where(sql`parent_run_id is not null`),
       index(name('runs_late')).on(t.createdAt, t.id, t.tenantId).where(sql`is_late`),
       check(name('runs_known_status'), oneOf(t.status, RUN_STATUSES)),

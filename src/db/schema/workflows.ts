@@ -23,6 +23,7 @@ export function workflowTables({ table, name }: Namer) {
     (t) => [
       primaryKey({ name: name('definitions_pk'), columns: [t.id] }),
       uniqueIndex(name('definitions_key')).on(t.tenantId, t.key).where(sql`deleted_at is null`),
+      index(name('definitions_by_key')).on(t.key, t.tenantId).where(sql`key is not null`),
       index(name('definitions_match')).on(t.triggerType, t.tenantId).where(sql`is_enabled`),
       index(name('definitions_listening')).on(t.triggerType, t.tenantId).where(sql`deleted_at is null`),
       index(name('definitions_list')).on(t.tenantId, t.createdAt, t.id),
@@ -79,6 +80,8 @@ export function workflowTables({ table, name }: Namer) {
       reach: text('reach').$type<'live' | 'replay' | 'direct'>().notNull(),
       /** The one workflow that a direct signal started, or the one whose tick this is. */
       definitionId: key('definition_id'),
+      /** After this time no handler of its runs begins. */
+      expiresAt: instant('expires_at'),
       /** Whether the statement that stored it also stored a run of it. Null in the rows that 0.1.0 writes. */
       madeRun: boolean('made_run'),
       createdAt: instant('created_at').notNull(),
