@@ -87,5 +87,18 @@ export const MIGRATIONS: { name: string; statements: string[] }[] = [
       "CREATE UNIQUE INDEX \"millrace_runs_key_holder\" ON \"millrace_workflow_runs\" USING btree (\"unique_key\",\"tenant_id\",\"definition_id\") WHERE unique_key is not null and ended_at is null;",
       "CREATE INDEX \"millrace_runs_unique_key\" ON \"millrace_workflow_runs\" USING btree (\"unique_key\",\"tenant_id\",\"created_at\",\"id\") WHERE unique_key is not null;"
     ]
+  },
+  {
+    "name": "0009_automations_and_erasure",
+    "statements": [
+      "ALTER TABLE \"millrace_step_cache\" ADD COLUMN \"tenant_id\" text collate \"C\";",
+      "ALTER TABLE \"millrace_step_cache\" ADD COLUMN \"run_id\" text collate \"C\";",
+      "ALTER TABLE \"millrace_step_cache\" ADD COLUMN \"traced_until\" timestamp with time zone;",
+      "ALTER TABLE \"millrace_workflow_definitions\" ADD COLUMN \"automation_key\" text collate \"C\";",
+      "ALTER TABLE \"millrace_workflow_versions\" ADD COLUMN \"automation_spec\" jsonb;",
+      "CREATE INDEX \"millrace_cache_tenant\" ON \"millrace_step_cache\" USING btree (\"tenant_id\",\"key\");",
+      "CREATE UNIQUE INDEX \"millrace_automations_key\" ON \"millrace_workflow_definitions\" USING btree (\"tenant_id\",\"automation_key\") WHERE automation_key is not null and deleted_at is null;",
+      "CREATE INDEX \"millrace_values_taken\" ON \"millrace_run_values\" USING btree (right(key, 30)) WHERE starts_with(key, 'taken:');"
+    ]
   }
 ]

@@ -316,6 +316,7 @@ export class Workflows {
       id,
       tenantId,
       key: key ?? null,
+      automationKey: old?.automationKey ?? null,
       version: (old?.version ?? 0) + (isSame ? 0 : 1),
       triggerType: spec.triggerType ?? null,
       isEnabled,

@@ -111,12 +111,14 @@ const cached = part<Keyed<CacheWrite | null>>(
   'cached',
   {
     ...KEY,
+    tenant_id: TENANT_ID,
     result: ['jsonb', ({ item }) => item[1]?.result],
     expires_at: ['instant', ({ item }) => (item[1] ? { afterMs: item[1].ttlMs } : 0)],
   },
-  ({ t }, v) => sql`insert into ${t.cache} (key, result, expires_at)
-    select distinct on (key) key, result, ${timeOf('expires_at')} from clock, ${v} where ${IS_OK}
-    order by key, 3 on conflict (key) do update set ${excluded('result', 'expires_at')}`,
+  ({ t }, v) => sql`insert into ${t.cache} (key, result, expires_at, traced_until, tenant_id, run_id)
+    select distinct on (key) key, result, ${timeOf('expires_at')}, ${timeOf('expires_at')}, tenant_id, run_id
+    from clock, ${v} where ${IS_OK} order by key, 3
+    on conflict (key) do update set ${excluded('result', 'expires_at', 'traced_until', 'tenant_id', 'run_id')}`,
 )
 
 function isGone({ item }: Keyed): boolean {

@@ -184,7 +184,11 @@ export function runTables({ table, name }: Namer) {
   const values = table(
     name('run_values'),
     { runId: key('run_id').notNull(), key: key('key').notNull(), value: json('value').notNull() },
-    (t) => [primaryKey({ name: name('values_pk'), columns: [t.runId, t.key] })],
+    (t) => [
+      primaryKey({ name: name('values_pk'), columns: [t.runId, t.key] }),
+      // Finds the runs whose waits have taken a signal. The key of that mark ends with the signal's id.
+      index(name('values_taken')).on(sql`right(key, 30)`).where(sql`starts_with(key, 'taken:')`),
+    ],
   )
 
   const artifacts = table(
@@ -215,10 +219,20 @@ export function runTables({ table, name }: Namer) {
 
   const cache = table(
     name('step_cache'),
-    { key: key('key').notNull(), result: json('result'), expiresAt: instant('expires_at').notNull() },
+    {
+      key: key('key').notNull(),
+      result: json('result'),
+      expiresAt: instant('expires_at').notNull(),
+      /** With `runId`, whose result this is, so that erasure can find it. 0.1.0 writes neither. */
+      tenantId: key('tenant_id'),
+      runId: key('run_id'),
+      /** A copy of `expiresAt`. When the two differ, 0.1.0 has replaced the result, and `runId` is out of date. */
+      tracedUntil: instant('traced_until'),
+    },
     (t) => [
       primaryKey({ name: name('cache_pk'), columns: [t.key] }),
       index(name('cache_expiry')).on(t.expiresAt),
+      index(name('cache_tenant')).on(t.tenantId, t.key),
     ],
   )
 

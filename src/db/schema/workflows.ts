@@ -12,6 +12,11 @@ export function workflowTables({ table, name }: Namer) {
       id: key('id').notNull(),
       tenantId: key('tenant_id').notNull(),
       key: key('key'),
+      /**
+       * Set on an automation, whose `key` is null. To every lookup by `key`, also that of 0.1.0, it is then a workflow
+       * without one, which can neither be found nor override another.
+       */
+      automationKey: key('automation_key'),
       version: integer('version').notNull(),
       triggerType: key('trigger_type'),
       isEnabled: boolean('is_enabled').notNull(),
@@ -24,6 +29,9 @@ export function workflowTables({ table, name }: Namer) {
       primaryKey({ name: name('definitions_pk'), columns: [t.id] }),
       uniqueIndex(name('definitions_key')).on(t.tenantId, t.key).where(sql`deleted_at is null`),
       index(name('definitions_by_key')).on(t.key, t.tenantId).where(sql`key is not null`),
+      uniqueIndex(name('automations_key'))
+        .on(t.tenantId, t.automationKey)
+        .where(sql`automation_key is not null and deleted_at is null`),
       index(name('definitions_match')).on(t.triggerType, t.tenantId).where(sql`is_enabled`),
       index(name('definitions_listening')).on(t.triggerType, t.tenantId).where(sql`deleted_at is null`),
       index(name('definitions_list')).on(t.tenantId, t.createdAt, t.id),
@@ -43,6 +51,8 @@ export function workflowTables({ table, name }: Namer) {
       key: key('key'),
       triggerType: key('trigger_type'),
       spec: json('spec').notNull(),
+      /** Set on an automation, and then read in place of `spec`, which holds a copy that is safe in the hands of 0.1.0. */
+      automationSpec: json('automation_spec'),
       createdAt: instant('created_at').notNull(),
     },
     (t) => [
