@@ -20,6 +20,8 @@ export interface Limits {
   chainDepth: number
   /** Log entries kept for one attempt. 1,000 by default. */
   logsPerAttempt: number
+  /** The values in all of a run's streams, as JSON. 16 MiB by default. */
+  streamBytes: number
 }
 
 export const MIB = 1024 * 1024
@@ -35,6 +37,7 @@ export const DEFAULT_LIMITS: Limits = {
   stepRuns: 250_000,
   chainDepth: 100,
   logsPerAttempt: 1000,
+  streamBytes: 16 * MIB,
 }
 
 /** Ten years, leap days included. */

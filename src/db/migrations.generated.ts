@@ -100,5 +100,17 @@ export const MIGRATIONS: { name: string; statements: string[] }[] = [
       "CREATE UNIQUE INDEX \"millrace_automations_key\" ON \"millrace_workflow_definitions\" USING btree (\"tenant_id\",\"automation_key\") WHERE automation_key is not null and deleted_at is null;",
       "CREATE INDEX \"millrace_values_taken\" ON \"millrace_run_values\" USING btree (right(key, 30)) WHERE starts_with(key, 'taken:');"
     ]
+  },
+  {
+    "name": "0010_streams",
+    "statements": [
+      "CREATE TABLE \"millrace_stream_chunks\" (\n\t\"run_id\" text collate \"C\" NOT NULL,\n\t\"position\" bigint NOT NULL,\n\t\"since\" bigint NOT NULL,\n\t\"name\" text NOT NULL,\n\t\"writer\" text collate \"C\" NOT NULL,\n\t\"items\" json,\n\t\"bytes\" integer NOT NULL,\n\tCONSTRAINT \"millrace_chunks_pk\" PRIMARY KEY(\"run_id\",\"position\")\n);",
+      "CREATE TABLE \"millrace_stream_writers\" (\n\t\"run_id\" text collate \"C\" NOT NULL,\n\t\"id\" text collate \"C\" NOT NULL,\n\t\"step_seq\" integer NOT NULL,\n\t\"step_path\" text collate \"C\" NOT NULL,\n\t\"task_id\" text collate \"C\" NOT NULL,\n\t\"worker_id\" text collate \"C\" NOT NULL,\n\t\"fence\" bigint NOT NULL,\n\t\"batches\" integer NOT NULL,\n\t\"confirmed_in\" integer NOT NULL,\n\t\"is_void\" boolean NOT NULL,\n\tCONSTRAINT \"millrace_writers_pk\" PRIMARY KEY(\"run_id\",\"id\")\n);",
+      "CREATE TABLE \"millrace_run_streams\" (\n\t\"run_id\" text collate \"C\" NOT NULL,\n\t\"tenant_id\" text collate \"C\" NOT NULL,\n\t\"position\" bigint NOT NULL,\n\t\"bytes\" bigint NOT NULL,\n\t\"created_at\" timestamp with time zone NOT NULL,\n\tCONSTRAINT \"millrace_streams_pk\" PRIMARY KEY(\"run_id\")\n);",
+      "CREATE INDEX \"millrace_chunks_writer\" ON \"millrace_stream_chunks\" USING btree (\"run_id\",\"writer\");",
+      "CREATE INDEX \"millrace_chunks_retractions\" ON \"millrace_stream_chunks\" USING btree (\"run_id\",\"since\") WHERE items is null;",
+      "CREATE INDEX \"millrace_writers_confirmed\" ON \"millrace_stream_writers\" USING btree (\"run_id\",\"confirmed_in\");",
+      "CREATE INDEX \"millrace_streams_age\" ON \"millrace_run_streams\" USING btree (\"created_at\",\"run_id\");"
+    ]
   }
 ]

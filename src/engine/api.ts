@@ -5,6 +5,7 @@ import type {
   PayloadField,
   Pruned,
   PruneOptions,
+  ReadStreamOptions,
   Replayed,
   ReplayManyOptions,
   ReplayOptions,
@@ -28,6 +29,7 @@ import type {
   ExecutionLog,
   Page,
   RunTimelineEntry,
+  StreamEntry,
   TriggerEnvelope,
   TriggerInput,
   WorkflowRun,
@@ -104,6 +106,8 @@ export interface EngineMethods<Confined extends boolean> {
   ): Promise<Output>
   /** The run's timeline from its first entry and then live, until the run has ended or the signal fires. */
   watchRun(id: string, options?: { abortSignal?: AbortSignal }): AsyncGenerator<RunTimelineEntry, void>
+  /** What the run's handlers write to one stream, from its start or `after` an id and then live, until the run has ended. */
+  readStream(runId: string, options?: ReadStreamOptions): AsyncGenerator<StreamEntry, void>
   /** Once it resolves, no further step of the run or its children is claimed, clean-up aside. */
   cancelRun(id: string, reason?: string): Promise<WorkflowRun>
   /** Goes on from each failed step. Completed steps do not run again unless they were rolled back. */

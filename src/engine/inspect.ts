@@ -9,6 +9,7 @@ import { countRunsUpTo } from '../queries/run-lists.js'
 import { countMatching, searchRuns } from '../queries/search.js'
 import { RunDetails } from '../runs/details.js'
 import { followRun } from '../runs/follow.js'
+import { followStream } from '../runs/streams.js'
 import type { Watchers } from '../runs/watchers.js'
 import type { Lifecycle } from '../worker/lifecycle.js'
 import { Workflows } from '../workflows/workflows.js'
@@ -54,6 +55,7 @@ export function inspect(runtime: Runtime, lifecycle: Lifecycle, watchers: Watche
     readerOf: (list, id, tenantId) => readerOf(runtime, list, id, tenantId),
     getVersion: (id, version, tenantId) => new Workflows(runtime, tenantId).version(id, version),
     followRun: (id, options) => followRun(watchers, id, options),
+    followStream: (id, options) => followStream(watchers, id, options),
     getOverview: (range, tenantId) => getOverview(runtime, range, tenantId),
     reachesRedis: () => inBackground(() => lifecycle.reachesRedis()),
     isReady: () =>

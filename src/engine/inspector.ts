@@ -1,9 +1,10 @@
 import type { Logger } from 'pino'
 import type { Limits } from '../base/limits.js'
 import type { PageReader } from '../queries/paging.js'
-import type { FollowOptions, RunUpdate } from '../runs/follow.js'
+import type { FollowOptions, Update } from '../runs/follow.js'
+import type { StreamOptions } from '../runs/streams.js'
 import type { RunQuery } from '../types/calls.js'
-import type { Page } from '../types/records.js'
+import type { Page, RunTimelineEntry, StreamEntry } from '../types/records.js'
 import type { NamedRun, Overview, OverviewRange, RunCount } from '../types/reports.js'
 import type { WorkflowDefinition } from '../types/workflows.js'
 
@@ -27,7 +28,8 @@ export interface Inspector {
   /** Reads a whole list of the run or workflow with this id, in parts. */
   readerOf(list: WholeList, id: string, tenantId?: string): PageReader<unknown>
   getVersion(id: string, version: number, tenantId?: string): Promise<WorkflowDefinition | undefined>
-  followRun(id: string, options: FollowOptions): AsyncGenerator<RunUpdate, void>
+  followRun(id: string, options: FollowOptions): AsyncGenerator<Update<RunTimelineEntry>, void>
+  followStream(id: string, options: StreamOptions): AsyncGenerator<Update<StreamEntry>, void>
   getOverview(range: OverviewRange, tenantId?: string): Promise<Overview>
   /** Whether the tables can be read and, once `start()` has been called, whether steps can be taken. */
   isReady(): Promise<boolean>

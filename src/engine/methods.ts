@@ -7,6 +7,7 @@ import { RunDetails } from '../runs/details.js'
 import { watchTimeline } from '../runs/follow.js'
 import { RunReads } from '../runs/read.js'
 import { getResult } from '../runs/result.js'
+import { readStream } from '../runs/streams.js'
 import { waitForRun } from '../runs/wait.js'
 import type { Watchers } from '../runs/watchers.js'
 import { SignalCommands, type SignalParts } from '../signals/commands.js'
@@ -64,6 +65,7 @@ export function methodsFor(parts: EngineParts, tenantId?: string): EngineMethods
     waitForRun: (id, options) => waitForRun(runtime, reads, id, options),
     getResult: (run, options) => typed(getResult(runtime, reads, run, options)),
     watchRun: (id, options) => watchTimeline(watchers, id, options, tenantId),
+    readStream: (id, options) => readStream(watchers, id, options, tenantId),
     cancelRun: (id, reason) => commands.cancel(id, reason),
     retryRun: (id, options) => commands.retry(id, options),
     pauseRun: (id) => commands.pause(id),

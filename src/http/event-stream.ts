@@ -1,7 +1,7 @@
 // Streams a run's timeline as server-sent events. Each event's id is a bookmark (`runs/bookmark.ts`), so a client that
 // reconnects with `Last-Event-ID` resumes where it was. A heartbeat keeps a quiet stream open, and checks the caller's
 // credential again once a minute.
-import type { RunUpdate } from '../runs/follow.js'
+import type { Update } from '../runs/follow.js'
 import { identify } from './access.js'
 import { isRefusal, PRIVATE, type Problem } from './problems.js'
 import type { Call } from './route.js'
@@ -40,8 +40,8 @@ export function reconnectLater({ headers }: Request, { code }: Problem): Respons
 
 /** `update` is the first one. It is replaced by each later one, so that an open stream keeps only the latest. */
 async function* chunksOf(
-  update: RunUpdate | undefined,
-  rest: AsyncIterator<RunUpdate, void>,
+  update: Update<unknown> | undefined,
+  rest: AsyncIterator<Update<unknown>, void>,
   { redactor }: Call,
 ): AsyncGenerator<string> {
   if (update?.entries.length === 0) yield ':\n\n'
@@ -68,7 +68,7 @@ export async function streamRun(call: Call, runId: string): Promise<Response> {
   const stop = new AbortController()
   const after = request.headers.get('last-event-id') || undefined
   const updates = inspector.followRun(runId, { tenantId: confinedTo, after, abortSignal: stop.signal })
-  const first = (await updates.next()).value as RunUpdate
+  const first = (await updates.next()).value as Update<unknown>
   // A 204 is what tells an EventSource to connect no more.
   const isOver = first.isLast && first.entries.length === 0
   if (isOver || request.method === 'HEAD' || request.signal.aborted) {

@@ -107,9 +107,10 @@ export interface LogEntry {
 
 /** How a worker's claim on a step ended. */
 export type Outcome =
-  | { kind: 'succeeded'; data?: Json; steps?: StoredStep[] }
+  /** `writer` is set if the attempt has written to a stream. */
+  | { kind: 'succeeded'; data?: Json; steps?: StoredStep[]; writer?: string }
   /** A condition's handler returned. */
-  | { kind: 'answered'; passed: boolean }
+  | { kind: 'answered'; passed: boolean; writer?: string }
   /** `chance` is a random number from 0 to 1, for the backoff's jitter. */
   | { kind: 'failed'; error: StepError; retryable: boolean; chance: number }
   /** The handler threw a `RetryAfterError`. */

@@ -139,6 +139,7 @@ function noteSuccess(
 ): void {
   const { state } = step
   const { run } = runState
+  state.writer = outcome.writer
   if (outcome.kind === 'answered') {
     state.passed = outcome.passed
   } else if (outcome.steps?.length) {

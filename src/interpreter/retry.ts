@@ -57,8 +57,10 @@ export function* reopen(runState: RunState, fromIndex = Number.POSITIVE_INFINITY
   const undone = new Set(steps.filter((step) => step.state.undone).map((step) => step.path))
   for (const step of steps) {
     if (isCleanUp(step.path)) {
-      if (step.path.startsWith(SEQUENCE.finally) && step.inContext) {
+      // The `finally` steps will run again, so their results and what they streamed are taken back.
+      if (step.path.startsWith(SEQUENCE.finally) && (step.inContext || step.state.writer)) {
         step.inContext = false
+        step.state.writer = undefined
         runState.touch(step)
       }
       continue

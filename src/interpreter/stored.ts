@@ -103,6 +103,8 @@ export interface StoredStepState {
    */
   abort?: 'stopped' | 'revived'
   progress?: StepProgress
+  /** The attempt that succeeded, if it wrote to a stream. Its values stand for as long as it is named here. */
+  writer?: string
   /** Its `when` was true, and is not evaluated again when a retry reaches the step. */
   begun?: boolean
   /** It has failed, and its fallback is running. */

@@ -6,7 +6,7 @@
 // subquery as one index lookup for each row, where it may turn `not exists` into a join over the whole table. The
 // column `memory` holds a run's state (`StoredRunState`).
 import { setTimeout as sleep } from 'node:timers/promises'
-import { type SQL, sql } from 'drizzle-orm'
+import { type SQL, sql, type Table } from 'drizzle-orm'
 import type { VersionId } from '../commit/record-cache.js'
 import type { Db } from '../db/db.js'
 import { list } from '../db/rowset.js'
@@ -44,6 +44,10 @@ export async function takePruningTurn(tx: Db): Promise<boolean> {
   return turn?.ours === true
 }
 
+function streamTables({ t }: Db): Table[] {
+  return [t.streams, t.streamWriters, t.streamChunks]
+}
+
 /**
  * Deletes those of these runs that ended by `cutoff` and that nothing needs, with all that they own. Returns the
  * signal id of each. A run is still needed while it has a task, a run limit entry or an unfinished child. So is a
@@ -64,7 +68,17 @@ export async function deleteRuns(tx: Db, ids: string[], cutoff: number): Promise
     messages,
     subscriptions,
   } = tx.t
-  const owned = [steps, history, logs, values, artifacts, tokens, messages, subscriptions].map(
+  const owned = [
+    steps,
+    history,
+    logs,
+    values,
+    artifacts,
+    tokens,
+    messages,
+    subscriptions,
+    ...streamTables(tx),
+  ].map(
     (table, n) =>
       sql`${sql.raw(`owned${n}`)} as (delete from ${table} where run_id = any(array(select id from gone)))`,
   )
@@ -99,6 +113,34 @@ export async function deleteRuns(tx: Db, ids: string[], cutoff: number): Promise
     if (!left.some(({ parent }) => gone.has(parent))) break
   }
   return signals
+}
+
+const STREAMS_PER_DELETE = 100
+
+/**
+ * Deletes, in batches, the streams that began by `cutoff` and whose run is gone. Version 0.1.0 knows nothing of streams,
+ * and leaves them behind when it prunes a run.
+ */
+export async function* deleteLeftStreams(db: Db, cutoff: number, tenantId?: string): AsyncGenerator<void> {
+  const deletions = streamTables(db).map(
+    (table, n) =>
+      sql`${sql.raw(`owned${n}`)} as (delete from ${table} where run_id = any(array(select run_id from gone)))`,
+  )
+  for (let after: Position = { createdAt: 0, id: '' }; ; ) {
+    const [last]: Position[] = await db.rows(sql`
+      with old as materialized (
+        select * from ${db.t.streams} where created_at <= ${timestamp(cutoff)}
+          and (created_at, run_id) > (${timestamp(after.createdAt)}, ${after.id})
+        order by created_at, run_id limit ${STREAMS_PER_DELETE}
+      ), gone as (
+        select run_id from old where tenant_id = coalesce(${tenantId ?? null}::text, tenant_id)
+          and (select true from ${db.t.runs} where id = old.run_id) is null
+      ), ${sql.join(deletions, sql`, `)}
+      select run_id as id, created_at as "createdAt" from old order by 2 desc, 1 desc limit 1`)
+    if (!last) return
+    after = last
+    yield
+  }
 }
 
 export interface SpareSignal {

@@ -14,6 +14,7 @@ import { scanRuns, scanSignals } from '../queries/scan.js'
 import type { Pruned } from '../types/calls.js'
 import type { WorkflowSpec } from '../types/workflows.js'
 import {
+  deleteLeftStreams,
   deleteRuns,
   deleteSignals,
   findSpareSignals,
@@ -143,6 +144,7 @@ export async function pruneOlder(
     }
 
   for await (const ids of paced(scanRuns(db, old))) if (!(await inTurn(deleteBatch(ids)))) return pruned
+  for await (const _ of paced(deleteLeftStreams(db, cutoff, tenantId))) if (isStopped?.()) return pruned
   let isWanted: ((signal: SpareSignal) => boolean) | undefined
   for await (const ids of paced(scanSignals(db, old))) {
     const spare = await findSpareSignals(db, ids)

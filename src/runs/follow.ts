@@ -1,6 +1,7 @@
 // Follows a run's timeline live, for `watchRun` and the HTTP event stream. A follower reads the entries after its
 // bookmark, sleeps until `Watchers` reports a change, and reads again. It reads one small page at a time, and only when
-// its caller asks for more, so a caller who has stopped reading holds little memory.
+// its caller asks for more, so a caller who has stopped reading holds little memory. `streams.ts` follows
+// a stream with the same loop.
 import { abortSignal, options, parseArgument } from '../base/arguments.js'
 import { notFound } from '../base/errors.js'
 import { Wakeup } from '../base/timing.js'
@@ -10,7 +11,7 @@ import { lookupId } from '../queries/parse.js'
 import type { RunTimelineEntry } from '../types/records.js'
 import { Bookmark } from './bookmark.js'
 import { entryView, readEntries, readHead } from './timeline.js'
-import type { Watchers } from './watchers.js'
+import type { Subject, Watchers } from './watchers.js'
 
 const UPDATE_SIZE: PageSize = { limit: 1000, bytes: 256 * 1024 }
 const OUTAGE_PAUSE_MS = 500
@@ -25,9 +26,9 @@ export interface FollowOptions {
 }
 
 /** The new entries that one read of a run has found. */
-export interface RunUpdate {
+export interface Update<Entry> {
   /** `entry` makes the caller's own copy. */
-  entries: { entry(): RunTimelineEntry; eventId: string }[]
+  entries: { entry(): Entry; eventId: string }[]
   /** The run has more entries already. */
   hasMore: boolean
   /** The run and its clean-up have ended, and it has no more entries. */
@@ -39,7 +40,7 @@ async function readUpdate(
   runId: string,
   tenantId: string | undefined,
   bookmark: Bookmark,
-): Promise<RunUpdate | undefined> {
+): Promise<Update<RunTimelineEntry> | undefined> {
   const from = bookmark.nextFrom
   const tail = from === undefined ? undefined : { from, size: UPDATE_SIZE }
   const head = await watchers.read(`${from} ${runId}`, (db) => readHead(db, runId, tail))
@@ -63,20 +64,20 @@ async function readUpdate(
  * Yields a first update without waiting for the run, even if it has no entries, and then one whenever there are new
  * entries. A database outage before the first update throws. Later reads are repeated until the outage ends.
  */
-export async function* followRun(
+export async function* follow<Entry>(
   watchers: Watchers,
+  subject: Subject,
   id: unknown,
-  { tenantId, after, abortSignal: signal }: FollowOptions,
-): AsyncGenerator<RunUpdate, void> {
-  const runId = lookupId(id)
-  const bookmark = Bookmark.ofEventId(after)
+  read: () => Promise<Update<Entry> | undefined>,
+  signal: AbortSignal | undefined,
+): AsyncGenerator<Update<Entry>, void> {
   const wakeup = new Wakeup()
   const wake = (): void => wakeup.wake()
-  const stopListening = watchers.onChange(runId, wake)
+  const stopListening = watchers.onChange(subject, lookupId(id), wake)
   signal?.addEventListener('abort', wake)
   try {
     for (let isFirst = true; !signal?.aborted; ) {
-      const update = await readUpdate(watchers, runId, tenantId, bookmark).catch((error) => {
+      const update = await read().catch((error) => {
         if (isFirst || !isOutage(error)) throw error
         return 'outage' as const
       })
@@ -98,6 +99,29 @@ export async function* followRun(
   }
 }
 
+/** Yields the entries of these updates one by one, and none after the signal has fired. */
+export async function* entriesOf<Entry>(
+  updates: AsyncIterable<Update<Entry>>,
+  signal: AbortSignal | undefined,
+): AsyncGenerator<Entry, void> {
+  for await (const { entries } of updates) {
+    for (const { entry } of entries) {
+      if (signal?.aborted) return
+      yield entry()
+    }
+  }
+}
+
+export async function* followRun(
+  watchers: Watchers,
+  id: unknown,
+  { tenantId, after, abortSignal: signal }: FollowOptions,
+): AsyncGenerator<Update<RunTimelineEntry>, void> {
+  const runId = lookupId(id)
+  const bookmark = Bookmark.ofEventId(after)
+  yield* follow(watchers, 'timeline', id, () => readUpdate(watchers, runId, tenantId, bookmark), signal)
+}
+
 /** Implements `watchRun`. It ends once the run and its clean-up have ended, or when the caller aborts. */
 export async function* watchTimeline(
   watchers: Watchers,
@@ -106,10 +130,5 @@ export async function* watchTimeline(
   tenantId?: string,
 ): AsyncGenerator<RunTimelineEntry> {
   const { abortSignal: signal } = parseArgument(watchOptions, given ?? {})
-  for await (const { entries } of followRun(watchers, id, { tenantId, abortSignal: signal })) {
-    for (const { entry } of entries) {
-      if (signal?.aborted) return
-      yield entry()
-    }
-  }
+  yield* entriesOf(followRun(watchers, id, { tenantId, abortSignal: signal }), signal)
 }

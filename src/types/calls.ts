@@ -136,3 +136,13 @@ export interface TenantLimits {
   /** Set while `pauseTenant` is in force. */
   paused?: true
 }
+
+/** Options of `readStream`. */
+export interface ReadStreamOptions {
+  /** `'default'` by default. */
+  name?: string
+  /** The `id` of the last entry that the reader has had. */
+  after?: string
+  /** Ends the reading, without an error. */
+  abortSignal?: AbortSignal
+}

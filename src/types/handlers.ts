@@ -30,6 +30,15 @@ export interface Artifacts {
   get(name: string): Promise<Buffer | null>
 }
 
+/** Output that readers in any process get while the handler runs. */
+export interface RunStream {
+  /**
+   * Sends a JSON value. Await it to be held back when the database is far behind. If the attempt does not succeed,
+   * its values are retracted.
+   */
+  write(value: unknown): Promise<void>
+}
+
 /** What a handler is given. */
 export interface WorkflowContext<Services = NoServices> {
   tenantId: string
@@ -65,6 +74,8 @@ export interface WorkflowContext<Services = NoServices> {
   /** Reports how far the handler is, from 0 to 1. */
   progress(fraction: number, message?: string): void
   artifacts: Artifacts
+  /** One of the run's streams, by default the one named `'default'`. `readStream` reads it. */
+  stream(name?: string): RunStream
   /** Makes an unguessable token with which `resolveToken` answers the wait step of that name. */
   createWaitToken(stepName: string): Promise<string>
 }

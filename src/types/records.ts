@@ -197,3 +197,27 @@ export function present<T extends object>(fields: T): { [K in keyof T]?: NonNull
   }
   return kept
 }
+
+/** The name of a stream that is given none. */
+export const DEFAULT_STREAM = 'default'
+
+/** A value that a handler wrote to a stream. */
+export interface StreamValue {
+  /** Give it as `after` to go on from here. */
+  id: string
+  /** Identifies one attempt of one step. It begins with the step's `id` and a dot. */
+  writer: string
+  value: unknown
+  retracted?: undefined
+}
+
+/** Takes back every value that a writer has sent, because its attempt did not succeed or its step runs afresh. */
+export interface StreamRetraction {
+  id: string
+  writer: string
+  value?: undefined
+  retracted: true
+}
+
+/** What `readStream` yields. */
+export type StreamEntry = StreamValue | StreamRetraction

@@ -3,6 +3,7 @@ import { stepRunId } from '../base/ids.js'
 import type { Claim } from '../commit/tasks.js'
 import type { HandlerSession } from '../db/handler-session.js'
 import type { AttemptLog } from './attempt-log.js'
+import type { StreamWriter } from './stream-writer.js'
 import { retryDuringOutage, type WorkerContext } from './worker-context.js'
 
 /** One attempt, as its context needs it. */
@@ -11,6 +12,7 @@ export interface AttemptContext {
   claim: Claim
   attemptLog: AttemptLog
   signal(): AbortSignal
+  streamWriter(): StreamWriter
   /** Set for a transactional action. */
   session?: HandlerSession
 }

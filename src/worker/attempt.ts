@@ -4,7 +4,8 @@
 //   2. Acquire the step's limits. If one has no room, the step goes back to wait.
 //   3. Begin `ctx.tx` for a transactional handler, and check that the run has not timed out or been canceled.
 //   4. Call the handler, under its timeout.
-//   5. Commit the outcome with the handler's last logs, retrying for as long as the database is away.
+//   5. Store the rest of what it streamed, and commit the outcome with its last logs, retrying for as long as the
+//      database is away.
 import { setTimeout as sleep } from 'node:timers/promises'
 import { detached } from '../base/detached.js'
 import { StepFailure } from '../base/errors.js'
@@ -34,6 +35,7 @@ import { interruption } from './interruptions.js'
 import { idsOf, observed } from './observe.js'
 import { checkInputs, failure, outcomeOfReturn, outcomeOfThrow } from './results.js'
 import { StepTransaction } from './step-transaction.js'
+import { StreamWriter } from './stream-writer.js'
 import { retryDuringOutage, type WorkerContext } from './worker-context.js'
 
 const RELEASED: Outcome = { kind: 'released' }
@@ -63,6 +65,7 @@ export class Attempt {
   readonly #attemptLog: AttemptLog
   #controller: AbortController | undefined
   #tx: StepTransaction | undefined
+  #streamWriter: StreamWriter | undefined
   #beganAt = performance.now()
   #cutShort: ((outcome: Outcome | Promise<Outcome>) => void) | undefined
   #isRunning = false
@@ -89,6 +92,16 @@ export class Attempt {
     return this.#controller.signal
   }
 
+  /** Made when the handler first asks for a stream. If the attempt has ended by then, it takes no values. */
+  readonly #writer = (): StreamWriter => {
+    this.#streamWriter ??= new StreamWriter(this.#workerContext, this.claim, (outcome, reason) => {
+      this.#cutShort?.(outcome)
+      this.abort(reason)
+    })
+    if (!this.#cutShort) this.#streamWriter.refuseMore()
+    return this.#streamWriter
+  }
+
   /** Only asks the handler to stop. */
   abort(reason: string): void {
     if (this.#signal().aborted) return
@@ -112,14 +125,17 @@ export class Attempt {
   /** Returns the next step of the run, if this worker claimed one. */
   async run(seen: Surroundings): Promise<Claim | undefined> {
     try {
-      const outcome = await this.#attempt(seen).catch((error) => this.#outcomeOfFault(error))
+      let outcome = await this.#attempt(seen).catch((error) => this.#outcomeOfFault(error))
       if (!outcome) return undefined
+      if (this.#streamWriter) outcome = await this.#streamWriter.close(outcome)
       // Update breakers and rate limits before the commit, so that the next step in this slot sees the change.
       if (this.stepLimits.length > 0) await this.#updateStepLimits(outcome)
       // A step that is handed back must go through delivery again, and not be claimed by the same commit.
       const offer = outcome.kind === 'released' ? undefined : this.#host.offerSlot()
       const notes = await this.#attemptLog.close()
-      return (await this.#record(outcome, notes, offer)).next
+      const { next } = await this.#record(outcome, notes, offer)
+      if (this.#streamWriter) await this.#streamWriter.settle()
+      return next
     } finally {
       if (this.#tx) await this.#tx.session.rollBack(true)
     }
@@ -182,6 +198,7 @@ export class Attempt {
           claim,
           attemptLog: this.#attemptLog,
           signal: this.#signal,
+          streamWriter: this.#writer,
           session: this.#tx?.session,
         },
         seen,

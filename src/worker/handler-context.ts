@@ -13,7 +13,7 @@ import { readArtifact } from '../runs/read.js'
 import { draftOf } from '../signals/drafts.js'
 import { tracedEmit } from '../telemetry/tracing.js'
 import type { Artifacts, WorkflowContext } from '../types/handlers.js'
-import type { TriggerEnvelope } from '../types/records.js'
+import { DEFAULT_STREAM, type TriggerEnvelope } from '../types/records.js'
 import { type AttemptContext, idempotencyKeyOf, storeFenced } from './attempt-context.js'
 import { putArtifact, putToken } from './handler-context-sql.js'
 import { Memos } from './memo.js'
@@ -122,6 +122,7 @@ export function contextFor(
     },
     progress: (fraction, message) => attemptLog.progress(fraction, message),
     artifacts: artifacts(attemptContext),
+    stream: (streamName = DEFAULT_STREAM) => attemptContext.streamWriter().stream(streamName),
     createWaitToken: (stepName) => createWaitToken(attemptContext, stepName),
   } as WorkflowContext
   const config = { ...runState.version.spec.config, ...definitionOf(runState, step).config }

@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises'
+import type { Batcher } from '../base/batcher.js'
 import type { Runtime } from '../commit/runtime.js'
 import type { Claim } from '../commit/tasks.js'
 import type { Db } from '../db/db.js'
@@ -8,6 +9,7 @@ import type { Emitter } from '../signals/emitter.js'
 import type { Middleware } from '../types/handlers.js'
 import type { Registry } from '../workflows/registry.js'
 import type { Committer } from './committer.js'
+import type { Appended, StreamBatch } from './stream-writer-sql.js'
 
 /** The engine's options that only a worker uses. */
 export interface WorkerSettings {
@@ -31,6 +33,7 @@ export interface WorkerContext {
   readonly pools: WorkerPools
   readonly emitter: Emitter
   readonly committer: Committer
+  readonly streamAppender: Batcher<StreamBatch, Appended>
   /** Fires when `stop()` has given up on what is left. */
   readonly gone: AbortSignal
   /** Set by a test engine, which must hear of every call however brief. */

@@ -27,6 +27,7 @@ import { Heartbeat, type HeartbeatListener } from './heartbeat.js'
 import { type HeartbeatResult, retireWorker, type WorkerProfile } from './heartbeat-sql.js'
 import { Runner } from './runner.js'
 import { Slots } from './slots.js'
+import { streamAppender } from './stream-writer-sql.js'
 import { Sweeper } from './sweeper.js'
 import type { WorkerContext, WorkerSettings } from './worker-context.js'
 
@@ -114,6 +115,7 @@ export class Worker implements LocalWorker {
       gone: this.#gone.signal,
       emitter: new Emitter(runtime, () => db),
       committer: new Committer(runtime, db, concurrency),
+      streamAppender: streamAppender(db, runtime.limits.streamBytes),
     }
 
     // Workers with the same queues and handlers share a job queue, so a job goes only where it can be run.

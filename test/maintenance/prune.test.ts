@@ -47,6 +47,7 @@ describe('prune', () => {
       ctx.log('hello')
       await ctx.memo('m', () => 1)
       await ctx.artifacts.put('file', 'bytes')
+      await ctx.stream().write('token')
       await engine.resolveToken(await ctx.createWaitToken('approve'))
       return ok({ done: true })
     })

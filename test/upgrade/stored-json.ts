@@ -92,6 +92,7 @@ const stepState = namesOf<StoredStepState>()({
   search,
   interruptions: { all: ADDED, isolated: ADDED },
   shortWaits: ADDED,
+  writer: ADDED,
   storing: { retries: ADDED, stored: ADDED, total: ADDED },
   itemBytes: ADDED,
   shown: { retries: ADDED, before: ADDED, iterations: ADDED },

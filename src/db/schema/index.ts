@@ -6,6 +6,7 @@ import type { Namer } from './columns.js'
 import { rollupTables } from './rollups.js'
 import { runTables } from './runs.js'
 import { scheduleTables } from './schedules.js'
+import { streamTables } from './streams.js'
 import { workTables } from './work.js'
 import { workflowTables } from './workflows.js'
 
@@ -23,6 +24,7 @@ export function defineTables(prefix: string, schema?: string) {
     ...runTables(namer),
     ...workTables(namer),
     ...scheduleTables(namer),
+    ...streamTables(namer),
     ...rollupTables(namer),
   }
 }
