@@ -6,6 +6,9 @@ import type { PageOptions, RunQuery, TriggerQuery } from '../types/calls.js'
 /** The kinds of value that a filter takes. The engine, HTTP and the command line each have a parser for each kind. */
 export type FilterValue = 'name' | 'key' | 'object' | 'time' | 'statuses'
 
+/** The longest list of objects that a `payload` filter takes. */
+export const MOST_PAYLOADS = 16
+
 export interface Filter {
   value: FilterValue
   /** Shown in the OpenAPI document. */
@@ -36,7 +39,8 @@ const SHARED = {
   payload: {
     value: 'object',
     matches: { signal: 'payload' },
-    description: "A JSON object that the signal's payload must contain.",
+    description:
+      "A JSON object that the signal's payload must contain, or a list of which it must contain one.",
     flag: ['--payload <json>', 'whose payload contains this'],
   },
   from: {

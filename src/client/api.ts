@@ -72,7 +72,10 @@ export interface Client {
   /** Cancels every unfinished run that matches. The filter may be neither empty nor hold `undefined`. */
   cancelRuns(filter: RunFilter, reason?: string): Promise<{ count: number }>
 
-  listWorkflows(query?: { tenantId?: string } & PageQuery, options?: ReadOptions): Promise<Page<Workflow>>
+  listWorkflows(
+    query?: { tenantId?: string; search?: string } & PageQuery,
+    options?: ReadOptions,
+  ): Promise<Page<Workflow>>
   getWorkflow(id: string, options?: ReadOptions): Promise<Workflow>
   /** Every version, oldest first, also after the workflow was deleted. */
   getWorkflowVersions(id: string, options?: ReadOptions): Promise<Workflow[]>

@@ -57,7 +57,8 @@ function queryString(query: object = {}): string {
   jsonOf(query)
   const parameters = new URLSearchParams()
   for (const [name, given] of Object.entries(query)) {
-    for (const value of Array.isArray(given) ? given : [given]) {
+    // A list repeats its parameter, except that a list of payloads is one JSON text.
+    for (const value of Array.isArray(given) && name !== 'payload' ? given : [given]) {
       if (value === undefined) continue
       if (value instanceof Date) parameters.append(name, value.toISOString())
       else parameters.append(name, typeof value === 'object' ? JSON.stringify(value) : String(value))

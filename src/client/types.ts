@@ -80,8 +80,8 @@ export interface PageQuery {
 interface Criteria {
   tenantId?: string
   resourceId?: string
-  /** Matches signals whose payload contains this. */
-  payload?: Record<string, unknown>
+  /** Matches signals whose payload contains this, or any one of a list of up to 16. */
+  payload?: Record<string, unknown> | Record<string, unknown>[]
   /** Inclusive. */
   from?: Date | string
   /** Exclusive. */

@@ -2,7 +2,7 @@ import type { z } from 'zod'
 import { issuesOf } from '../base/arguments.js'
 import { type ErrorCode, refusal } from '../base/errors.js'
 import { ALL_TENANTS } from '../base/limits.js'
-import { payloadOf } from '../queries/parse.js'
+import { payloadFilterOf } from '../queries/parse.js'
 import { authorize, identify, refuseCrossSite } from './access.js'
 import { bodyLimit, readJson } from './body.js'
 import { queryOf } from './inputs.js'
@@ -29,7 +29,7 @@ function parse(
 function refuseProbing(filter: Filter | undefined, { inspector, redactor }: Site): void {
   if (!filter) return
   // Called for its checks: it refuses a payload that is too deep, before the redactor recurses into it.
-  if (filter.payload) payloadOf(filter.payload, ['payload'], inspector.limits, 'INVALID_OPTIONS')
+  if (filter.payload) payloadFilterOf(filter.payload, inspector.limits)
   if (redactor.isAskedBy(filter))
     throw new Problem('FORBIDDEN', 'The filter asks about a value that is redacted. Search by another field.')
 }

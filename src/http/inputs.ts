@@ -9,7 +9,7 @@ import { inexactNumbers } from '../base/json-numbers.js'
 import { MAX_NAME_LENGTH } from '../base/names.js'
 import type { RunFilter } from '../client/types.js'
 import { workflowSchema } from '../definition/schema.js'
-import { jsonObject } from '../queries/parse.js'
+import { jsonObject, payloadFilter } from '../queries/parse.js'
 import { RUN_STATUSES } from '../types/records.js'
 
 const { expected, options } = argument
@@ -59,20 +59,22 @@ const status = { type: 'string', enum: [...RUN_STATUSES] }
 interface FilterSchemas {
   name: typeof name
   key: typeof longKey
-  object: z.ZodType<Record<string, unknown>>
+  object: z.ZodType<z.output<typeof payloadFilter>>
   time: z.ZodType<Date, string>
   statuses: typeof statuses
 }
 
 /** The schemas of a filter in a query string, where an object is JSON text. */
 function inQuery({ description }: Filter): FilterSchemas {
-  const objectText = z.preprocess(objectIn, jsonObject).meta({ type: 'string', description })
+  const objectText = z.preprocess(objectIn, payloadFilter).meta({ type: 'string', description })
   return { name, key: longKey, object: objectText, time: time(description), statuses }
 }
 
 function inBody(filter: Filter): FilterSchemas {
   const oneOrMany = { type: undefined, items: undefined, anyOf: [status, { type: 'array', items: status }] }
-  return { ...inQuery(filter), object, statuses: statuses.meta(oneOrMany) }
+  const anyObject = { type: 'object', additionalProperties: true }
+  const objects = payloadFilter.meta({ anyOf: [anyObject, { type: 'array', items: anyObject }] })
+  return { ...inQuery(filter), object: objects, statuses: statuses.meta(oneOrMany) }
 }
 
 /** The order of the fields is that of the OpenAPI document. */
@@ -99,7 +101,11 @@ export const optionalPageQuery = z
   })
   .partial()
 export const tenantQuery = options({ tenantId: name }).partial()
-export const workflowQuery = options({ tenantId: name, ...paging }).partial()
+export const workflowQuery = options({
+  tenantId: name,
+  search: name.meta({ ...name.meta(), description: 'Text that the name or the key contains, in any case.' }),
+  ...paging,
+}).partial()
 export const signalQuery = options({
   ...payloadLast(perFilter(SIGNAL_FILTERS, inQuery)),
   ...paging,

@@ -110,6 +110,7 @@ const Step = record(
     errorCode: text,
     errorDetails: ErrorDetails,
     branchIndex: count,
+    item: z.unknown(),
     parentStepRunId: text,
     childRunId: text,
     progress: record({ fraction: z.number() }, { message: text }),

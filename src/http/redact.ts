@@ -40,6 +40,15 @@ function textName(field: string, record: Record<string, unknown>): string | unde
   return field === 'resourceId' || field === 'idempotencyKey' ? field : undefined
 }
 
+function isFieldName(segment: string): boolean {
+  return !/^(\*|\d+)$/.test(segment)
+}
+
+/** What remains of a path from each of its names on. */
+function endsOf(path: Path): Path[] {
+  return path.flatMap((segment, n) => (isFieldName(segment) ? [path.slice(n)] : []))
+}
+
 function mapRecord(record: object, map: (key: string, value: unknown) => unknown): Record<string, unknown> {
   return Object.fromEntries(Object.entries(record).map(([key, value]) => [key, map(key, value)]))
 }
@@ -49,6 +58,7 @@ export class Redactor {
   readonly #paths: Path[]
   readonly #texts: Set<string>
   readonly #errors: ErrorPolicy
+  #ofItems: Redactor | undefined
 
   /** With `dropsStacks` it also leaves out the stacks of errors. */
   constructor(paths: Path[], dropsStacks = false) {
@@ -89,6 +99,24 @@ export class Redactor {
   isAskedBy(filter: { payload?: object; resourceId?: string }): boolean {
     const asked = { payload: filter.payload, resourceId: filter.resourceId }
     return JSON.stringify(this.apply(asked)) !== JSON.stringify(asked)
+  }
+
+  /** Whether any of users' values may be masked. */
+  get masksValues(): boolean {
+    return this.#paths.length > 0
+  }
+
+  /**
+   * Masks an item of a `foreach`. An expression has cut the item off from its path, so the end of any path is looked
+   * for in it. It is masked whole if `source`, the text of that expression, has the last name of a path or is unknown.
+   */
+  maskItem(item: unknown, source: string | undefined): unknown {
+    const words = new Set(source?.split(/\W+/))
+    const isNamed = (path: Path): boolean =>
+      (path.findLast(isFieldName)?.match(/\w+/g) ?? []).every((word) => words.has(word))
+    if (source === undefined || this.#paths.some(isNamed)) return MASK
+    this.#ofItems ??= new Redactor(this.#paths.flatMap(endsOf))
+    return this.#ofItems.#mask(item, [], false)
   }
 
   /** The open paths after walking down these keys. */

@@ -47,9 +47,10 @@ export function* answerAtKey(runState: RunState, waitKey: string, payload: Json)
   const result = new Json(`{"payload":${payload.text}}`)
   runState.setValue(answerKey(waitKey), result)
   const step = (yield* openWaits(runState)).find((wait) => wait.state.slot === waitKey)
-  if (!step) return
-  if (run.state.paused) lookLater(runState, step.path)
-  else yield* act(runState, step, () => ({ to: 'complete', result }))
+  if (step && !run.state.paused) return yield* act(runState, step, () => ({ to: 'complete', result }))
+  // The detail has the fields of a step, so that `redact` masks the answer wherever it masks the wait's result.
+  runState.record('answer_held', step, { stepName: nameIn(waitKey), result: result.shared })
+  if (step) lookLater(runState, step.path)
 }
 
 /** Answers the wait with this name or step run id. */

@@ -2,6 +2,7 @@
 import { z } from 'zod'
 import {
   date,
+  expected,
   expectedType,
   longKey,
   name,
@@ -12,8 +13,8 @@ import {
   whole,
 } from '../base/arguments.js'
 import { refusal } from '../base/errors.js'
-import { perFilter, RUN_FILTERS, SIGNAL_FILTERS } from '../base/filters.js'
-import { isRecord, type Json, JsonFault, toJson } from '../base/json.js'
+import { MOST_PAYLOADS, perFilter, RUN_FILTERS, SIGNAL_FILTERS } from '../base/filters.js'
+import { isRecord, Json, JsonFault, toJson } from '../base/json.js'
 import type { Limits } from '../base/limits.js'
 import { nameFault } from '../base/names.js'
 import type { PageOptions, WorkflowQuery } from '../types/calls.js'
@@ -28,16 +29,24 @@ const MAX_PAGE_SIZE = 1000
 
 export const jsonObject = expectedType<Record<string, unknown>>('an object', isRecord)
 
+export const payloadFilter = expected<Record<string, unknown> | Record<string, unknown>[]>(
+  `an object, or a list of 1 to ${MOST_PAYLOADS} objects`,
+  (value) =>
+    Array.isArray(value)
+      ? value.length > 0 && value.length <= MOST_PAYLOADS && Array.from(value).every(isRecord)
+      : isRecord(value),
+)
+
 const paging = { limit: whole(1, MAX_PAGE_SIZE), cursor: text }
 const paged = { tenantId: name, ...paging }
 const statuses = z.preprocess(
   (given) => (Array.isArray(given) ? given : [given]),
   z.array(oneOf(RUN_STATUSES)),
 )
-const values = { name, key: longKey, object: jsonObject, time: date, statuses }
+const values = { name, key: longKey, object: payloadFilter, time: date, statuses }
 
 const pageOptions = options(paging).partial()
-const workflowQuery = options(paged).partial()
+const workflowQuery = options({ ...paged, search: name }).partial()
 const triggerQuery = options({ ...paged, ...perFilter(SIGNAL_FILTERS, () => values) }).partial()
 const runQuery = options({ ...paged, ...perFilter(RUN_FILTERS, () => values) }).partial()
 
@@ -67,16 +76,20 @@ export function payloadOf(
   }
 }
 
+/** Serialises a `payload` filter. A list with `{}` in it matches what `{}` alone does, and becomes that. */
+export function payloadFilterOf(given: unknown, limits: Limits): Json {
+  if (!Array.isArray(given)) return payloadOf(given, ['payload'], limits, 'INVALID_OPTIONS')
+  const texts = given.map((each, n) => payloadOf(each, ['payload', n], limits, 'INVALID_OPTIONS').text)
+  return new Json(texts.includes('{}') ? '{}' : `[${texts.join(',')}]`)
+}
+
 function withPayload<Query extends { payload?: unknown }>(
   query: Query,
   limits: Limits,
 ): Omit<Query, 'payload'> & { payload?: Json } {
   return {
     ...query,
-    payload:
-      query.payload === undefined
-        ? undefined
-        : payloadOf(query.payload, ['payload'], limits, 'INVALID_OPTIONS'),
+    payload: query.payload === undefined ? undefined : payloadFilterOf(query.payload, limits),
   }
 }
 

@@ -7,6 +7,7 @@ import { fields, jsonParameter } from '../db/rowset.js'
 import { isPaused, tenantSetting } from '../db/rule-terms.js'
 import type { Row } from '../db/schema/index.js'
 import { timestamp } from '../db/sql-terms.js'
+import { itemKey } from '../interpreter/scope.js'
 import type { WorkflowStatus } from '../types/records.js'
 import { bytesOf, type Fitted, fitting, listSize, type PageSize } from './page-size.js'
 import { comparedTo, NEWEST_FIRST, OLDEST_FIRST, type Position } from './paging.js'
@@ -95,22 +96,24 @@ function ofRun({ runId, tenantId }: OfRun): SQL {
 
 /**
  * A run's steps in order of creation, after the one whose `seq` is `after`. `heldBy` names the pause, limit or missing
- * handler that a step waits for.
+ * handler that a step waits for. The first step of an item of a `foreach` has the path `<scope>0`, and gets that `item`.
  */
 export function listSteps(
   db: Db,
   query: OfRun & { after: number },
   size: PageSize,
-): Promise<Fitted<StepRow & { tenantId: string; heldBy: string | null }>[]> {
-  const { steps, tasks } = db.t
+): Promise<Fitted<StepRow & { tenantId: string; heldBy: string | null; item: Json | null }>[]> {
+  const { steps, tasks, values } = db.t
   const { runId, after } = query
+  const item = sql`case when scope <> '' and path = scope || '0' then
+    (select value from ${values} where run_id = ${runId} and key = ${itemKey('')} || scope) end`
   const page = fitting(
     sql`select * from ${steps} where ${ofRun(query)} and seq > ${after}`,
     sql`order by seq`,
-    bytesOf('name', 'input', 'result', 'error', 'memory'),
+    sql`${bytesOf('name', 'input', 'result', 'error', 'memory')} + coalesce(octet_length((${item})::text), 0)`,
     size,
   )
-  return db.rows(sql`select ${fields(steps, 's', ['scope'])}, "hasMore",
+  return db.rows(sql`select ${fields(steps, 's', ['scope'])}, "hasMore", ${item} as item,
       k.id is not null as "hasTask", k.worker_id as "workerId", k.fence, k.started_at as "taskStartedAt",
       case when k.id is null or k.started_at is not null then null
         when ${isPaused(db, 'tenant', sql`s.tenant_id`)} then 'tenantPaused'

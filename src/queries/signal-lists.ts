@@ -35,7 +35,13 @@ export type SignalMark = Pick<Row<'triggers'>, 'id' | 'createdAt'>
 
 const isSearch = (payload: Json | undefined): payload is Json =>
   payload !== undefined && payload.text !== '{}'
-const contains = (payload: Json): SQL => sql`payload @> ${jsonParameter(payload)}::jsonb`
+
+/** A list stands for any one of its objects. `any` keeps that one condition, which the GIN index can serve. */
+function contains(payload: Json): SQL {
+  if (!payload.text.startsWith('[')) return sql`payload @> ${jsonParameter(payload)}::jsonb`
+  const each = (payload.shared as unknown[]).map((one) => sql`${jsonParameter(one)}::jsonb`)
+  return sql`payload @> any(array[${sql.join(each, sql`, `)}])`
+}
 
 /**
  * As `contains`, in a form that the indexes can serve. The second condition repeats the predicates of the partial

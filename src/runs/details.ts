@@ -97,7 +97,10 @@ export class RunDetails {
     const rows = await listSteps(await this.#runtime.database.open(), query, size)
     return mapPage(
       toPage(rows, (row) => ['step', row.seq]),
-      (row) => stepView({ id: row.runId, tenantId: row.tenantId }, toStep(row), row.heldBy),
+      (row) => ({
+        ...stepView({ id: row.runId, tenantId: row.tenantId }, toStep(row), row.heldBy),
+        ...(row.item && { item: row.item.copy() }),
+      }),
     )
   }
 

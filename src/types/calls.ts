@@ -65,8 +65,8 @@ export interface PageOptions {
 interface SignalCriteria {
   tenantId?: string
   resourceId?: string
-  /** Matches signals whose payload contains this. */
-  payload?: Record<string, unknown>
+  /** Matches signals whose payload contains this, or any one of a list of up to 16. */
+  payload?: Record<string, unknown> | Record<string, unknown>[]
   /** Inclusive. */
   from?: Date
   /** Exclusive. */
@@ -92,6 +92,8 @@ export interface RunQuery extends SignalCriteria, PageOptions {
 /** Which workflows `listWorkflows` returns. */
 export interface WorkflowQuery extends PageOptions {
   tenantId?: string
+  /** Text that the name or the key contains, in upper or lower case. */
+  search?: string
 }
 
 /** Options of `waitForRun` and `getResult`. */

@@ -142,6 +142,8 @@ export interface WorkflowStepRun {
   errorDetails?: ErrorDetails
   /** The branch, case, item, iteration or node of its parent that it belongs to. */
   branchIndex?: number
+  /** On the first step of each item of a `foreach`: that item. Only the lists of a run's steps give it. */
+  item?: unknown
   parentStepRunId?: string
   /** The run that a `workflow` step started. */
   childRunId?: string

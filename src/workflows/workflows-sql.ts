@@ -55,11 +55,16 @@ export async function findDefinition(
 export async function listDefinitions(
   db: Db,
   tenantIds: string[] | undefined,
-  query: PageQuery,
+  { search, ...query }: PageQuery & { search?: string },
 ): Promise<Page<DefinitionRow>> {
   const { definitions, versions } = db.t
+  const name = sql`(select v.spec ->> 'name' from ${versions} v
+    where v.definition_id = ${definitions.id} and v.version = ${definitions.version})`
+  const isFoundIn = (text: SQL): SQL => sql`strpos(lower(${text}), lower(${search}::text)) > 0`
   const where = and(
     isNull(definitions.deletedAt),
+    // Keys are stored in the collation "C", whose `lower` knows only ASCII.
+    search === undefined ? undefined : sql`(${isFoundIn(sql`key collate "default"`)} or ${isFoundIn(name)})`,
     tenantIds && inArray(definitions.tenantId, tenantIds),
     pageWindow(definitions, query),
   )

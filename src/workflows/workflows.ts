@@ -224,10 +224,10 @@ export class Workflows {
   }
 
   async list(query: unknown): Promise<Page<WorkflowDefinition>> {
-    const { tenantId, ...paging } = parseWorkflowQuery(query)
+    const { tenantId, ...others } = parseWorkflowQuery(query)
     const tenants = this.#tenantId === undefined ? tenantId && [tenantId] : [this.#tenantId, ALL_TENANTS]
     return mapPage(
-      await listDefinitions(await this.#runtime.database.open(), tenants || undefined, paging),
+      await listDefinitions(await this.#runtime.database.open(), tenants || undefined, others),
       definitionView,
     )
   }

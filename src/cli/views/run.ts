@@ -112,6 +112,7 @@ function detailOf({ type, detail = {} }: RunTimelineEntry): string {
     level !== undefined && level !== 'info' && `${level}:`,
     error ?? message ?? reason,
     data,
+    type === 'answer_held' && `an answer for ${detail.stepName}`,
   ]
   return parts
     .filter(Boolean)
@@ -121,7 +122,7 @@ function detailOf({ type, detail = {} }: RunTimelineEntry): string {
 
 export function timelineLine(entry: RunTimelineEntry): Line {
   const { type, stepName, timestamp } = entry
-  const event = type.replace(/^(step|run)_/, '')
+  const event = type.replace(/^(step|run|answer)_/, '')
   const detail = shortened(detailOf(entry), 500)
   return [
     styled('dim', `${timeOfDay(timestamp)}  `),

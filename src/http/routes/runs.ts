@@ -1,10 +1,12 @@
 import { z } from 'zod'
 import { notFound } from '../../base/errors.js'
 import type { PageOptions } from '../../types/calls.js'
+import type { Page, WorkflowStepRun } from '../../types/records.js'
 import { streamRun } from '../event-stream.js'
 import { countQuery, optionalPageQuery, runQuery } from '../inputs.js'
 import { arrayOrPage, arrayOrPageOf } from '../long-lists.js'
 import { outputs, pageOf } from '../outputs.js'
+import { redactItems } from '../redact-items.js'
 import { type Call, route } from '../route.js'
 
 const PAGE_METHODS = { steps: 'listRunSteps', logs: 'listRunLogs', timeline: 'listRunTimeline' } as const
@@ -12,9 +14,12 @@ const PAGE_METHODS = { steps: 'listRunSteps', logs: 'listRunLogs', timeline: 'li
 function listOfRun(list: keyof typeof PAGE_METHODS, call: Call<':id', PageOptions>): Promise<unknown> {
   const { engine, inspector, confinedTo } = call
   const { id } = call.params
+  const whole = inspector.readerOf(list, id, confinedTo)
+  const masked = (page: Page<unknown>): Page<unknown> | Promise<Page<unknown>> =>
+    list === 'steps' ? redactItems(call, page as Page<WorkflowStepRun>) : page
   return arrayOrPage(call, {
-    page: (options) => engine[PAGE_METHODS[list]](id, options),
-    whole: inspector.readerOf(list, id, confinedTo),
+    page: async (options) => masked(await engine[PAGE_METHODS[list]](id, options)),
+    whole: async (cursor) => masked(await whole(cursor)),
     async refuseMissing() {
       if (!(await inspector.hasRun(id, confinedTo))) throw notFound('run', id)
     },
