@@ -4,7 +4,10 @@
 import type { PageOptions, RunQuery, TriggerQuery } from '../types/calls.js'
 
 /** The kinds of value that a filter takes. The engine, HTTP and the command line each have a parser for each kind. */
-export type FilterValue = 'name' | 'key' | 'object' | 'time' | 'statuses'
+export type FilterValue = 'name' | 'key' | 'object' | 'time' | 'statuses' | 'phrase' | 'number' | 'ids'
+
+/** The longest list that the filter `ids` takes. */
+export const MOST_IDS = 1000
 
 /** The longest list of objects that a `payload` filter takes. */
 export const MOST_PAYLOADS = 16
@@ -20,9 +23,11 @@ export interface Filter {
 export interface RunFilterEntry extends Filter {
   /** What is compared with the value. `span` bounds the time of creation, which the code for paging applies. */
   matches:
-    | { column: 'tenantId' | 'definitionId' | 'status' }
+    | { column: 'tenantId' | 'id' | 'definitionId' | 'definitionVersion' | 'status' }
     | { signal: 'type' | 'resourceId' | 'payload' }
     | { failure: 'code' | 'stepName' }
+    | { cause: 'fingerprint' | 'message' }
+    | { ended: 'from' | 'to' }
     | { span: 'from' | 'to' }
 }
 
@@ -74,8 +79,49 @@ export const RUN_FILTERS = {
     flag: ['--status <names>', 'with one of these statuses, such as failed,canceled'],
   },
   triggerType: { ...SIGNAL_TYPE, matches: { signal: 'type' } },
-  errorCode: { value: 'name', matches: { failure: 'code' } },
-  failedStep: { value: 'name', matches: { failure: 'stepName' } },
+  errorCode: {
+    value: 'name',
+    matches: { failure: 'code' },
+    flag: ['--error-code <code>', 'failed with this code'],
+  },
+  failedStep: {
+    value: 'name',
+    matches: { failure: 'stepName' },
+    flag: ['--failed-step <name>', 'failed at this step'],
+  },
+  fingerprint: {
+    value: 'name',
+    matches: { cause: 'fingerprint' },
+    flag: ['--fingerprint <id>', 'failed for this cause, which "runs show" prints'],
+  },
+  errorMessage: {
+    value: 'phrase',
+    matches: { cause: 'message' },
+    description: "Text that a failed run's message contains, in the same case.",
+    flag: ['--error-message <text>', 'failed with a message that contains this'],
+  },
+  endedFrom: {
+    value: 'time',
+    matches: { ended: 'from' },
+    description: 'Inclusive.',
+    flag: ['--ended-from <time>', 'ended at this time or later'],
+  },
+  endedTo: {
+    value: 'time',
+    matches: { ended: 'to' },
+    description: 'Exclusive.',
+    flag: ['--ended-to <time>', 'ended before this time'],
+  },
+  definitionVersion: {
+    value: 'number',
+    matches: { column: 'definitionVersion' },
+    flag: ['--definition-version <n>', 'of this version of their workflow'],
+  },
+  ids: {
+    value: 'ids',
+    matches: { column: 'id' },
+    flag: ['--ids <ids>', 'with one of these ids, up to 1000'],
+  },
 } as const satisfies FiltersOf<RunQuery, RunFilterEntry>
 
 export type RunFilterName = keyof typeof RUN_FILTERS

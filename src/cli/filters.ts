@@ -11,12 +11,16 @@ export interface FilterFlags {
   workflow?: string
   from?: Date
   to?: Date
+  endedFrom?: Date
+  endedTo?: Date
 }
 
 /** The values of the flags that were given, under their filters' names. The engine checks them. */
 export function filterOf(filters: Record<string, Filter>, flags: FilterFlags): object {
-  const { from, to } = flags
+  const { from, to, endedFrom, endedTo } = flags
   if (from && to && from >= to) throw new UsageError('--from is not before --to, so nothing can match.')
+  if (endedFrom && endedTo && endedFrom >= endedTo)
+    throw new UsageError('--ended-from is not before --ended-to, so nothing can match.')
   const given: Record<string, unknown> = { ...flags }
   const entries = [...filterOptions(filters)].map(([name, option]) => [name, given[option.attributeName()]])
   return present(Object.fromEntries(entries))

@@ -76,6 +76,9 @@ const FILTER_PARSERS: Record<FilterValue, (text: string, earlier: never) => unkn
   object: jsonObject,
   time,
   statuses,
+  phrase: String,
+  number: count,
+  ids: names,
 }
 
 /** The options of those filters that have a flag, by the filter's name. */

@@ -173,16 +173,31 @@ function addRuns(root: Command): void {
     'follow a run until it ends; fail unless it completes',
     `runs watch ${id}`,
   ).action(run(async () => (await commands()).watch))
-  define(runs, 'cancel <id>', 'cancel a run', `runs cancel ${id} --reason "Order withdrawn"`)
-    .option('--reason <text>', 'kept with the run')
-    .action(run(async () => (await commands()).cancel))
-  define(
-    runs,
-    'retry <id>',
-    'go on with a failed run',
-    `runs retry ${id}`,
-    `runs retry ${id} --from-step charge`,
+  withFilterFlags(
+    RUN_FILTERS,
+    define(
+      runs,
+      'cancel [id]',
+      'cancel a run, or all unfinished runs that match',
+      `runs cancel ${id} --reason "Order withdrawn"`,
+      'runs cancel --tenant acme --workflow dunning --definition-version 3',
+    ),
   )
+    .option('--reason <text>', 'kept with the run')
+    .option('-y, --yes', 'do not ask before canceling by a filter')
+    .action(run(async () => (await commands()).cancel))
+  withFilterFlags(
+    RUN_FILTERS,
+    define(
+      runs,
+      'retry [id]',
+      'go on with a failed run, or with all that match',
+      `runs retry ${id}`,
+      `runs retry ${id} --from-step charge`,
+      'runs retry --error-message "answered 503" --ended-from 2h',
+    ),
+  )
+    .option('-y, --yes', 'do not ask before retrying by a filter')
     .option('--from-step <name>', 'run any ended run again from this top-level step')
     .action(run(async () => (await commands()).retry))
   define(runs, 'pause <id>', 'start no further step of a run', `runs pause ${id}`).action(

@@ -9,6 +9,9 @@ import { createHandler, toNodeHandler } from '../http/index.js'
 import { Failure, UsageError } from './failures.js'
 import { warn } from './terminal/output.js'
 
+/** Node's default of 16 KB would refuse a URL with the longest list of `ids`. */
+const MAX_HEADER_BYTES = 64 * 1024
+
 const DEFAULT_PORT = 4700
 const DEFAULT_HOST = '127.0.0.1'
 const FINISH_WITHIN_MS = 10_000
@@ -62,7 +65,7 @@ export async function startServer(
     }),
   )
   const open = new Set<ServerResponse>()
-  const server = createServer((request, response) => {
+  const server = createServer({ maxHeaderSize: MAX_HEADER_BYTES }, (request, response) => {
     open.add(response.once('close', () => open.delete(response)))
     void handle(request, response)
   })

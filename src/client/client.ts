@@ -2,7 +2,7 @@ import type { Client } from './api.js'
 import { watchRun } from './events.js'
 import { readPage } from './pages.js'
 import { createRunStore } from './run-store.js'
-import { type ClientOptions, path, Transport } from './transport.js'
+import { type ClientOptions, path, queryString, Transport } from './transport.js'
 import type { ReadOptions, RunFilter } from './types.js'
 
 /**
@@ -19,10 +19,13 @@ function strict(filter: RunFilter): RunFilter {
   return filter
 }
 
-/** A query string would drop an empty list of statuses, and so match every run. */
+/** A query string would drop an empty list of statuses or ids, and so match every run. */
 function matchesNone(filter: RunFilter | undefined): boolean {
-  return Array.isArray(filter?.status) && filter.status.length === 0
+  return [filter?.status, filter?.ids].some((list) => Array.isArray(list) && list.length === 0)
 }
+
+/** Proxies commonly refuse a URL of more than 8 KB. */
+const LONGEST_QUERY = 6000
 
 /** Makes a client of the HTTP API, for a browser or a server. */
 export function createClient(options: ClientOptions): Client {
@@ -31,6 +34,15 @@ export function createClient(options: ClientOptions): Client {
     transport.json('GET', where, { query, abortSignal: read?.abortSignal })
   const post = <Result>(where: string, body: unknown = {}): Promise<Result> =>
     transport.json('POST', where, { body })
+  const findRuns = <Result>(
+    where: string,
+    byBody: string,
+    read?: ReadOptions,
+    query?: object,
+  ): Promise<Result> =>
+    queryString(query).length > LONGEST_QUERY
+      ? transport.json('POST', byBody, { body: query, abortSignal: read?.abortSignal })
+      : get(where, read, query)
   return {
     me: async (read) => get('/api/me', read),
 
@@ -52,9 +64,12 @@ export function createClient(options: ClientOptions): Client {
           abortSignal,
         },
       ),
-    listRuns: async (query, read) => (matchesNone(query) ? { items: [] } : get('/api/runs', read, query)),
+    listRuns: async (query, read) =>
+      matchesNone(query) ? { items: [] } : findRuns('/api/runs', '/api/runs/search', read, query),
     countRuns: async (filter, read) =>
-      matchesNone(filter) ? { count: 0, capped: false } : get('/api/runs/count', read, filter),
+      matchesNone(filter)
+        ? { count: 0, capped: false }
+        : findRuns('/api/runs/count', '/api/runs/count', read, filter),
     getRun: async (id, read) => get(path`/api/runs/${id}`, read),
     getRunSteps: async (id, read) => get(path`/api/runs/${id}/steps`, read),
     getRunTimeline: async (id, read) => get(path`/api/runs/${id}/timeline`, read),

@@ -53,7 +53,7 @@ function jsonOf(value: unknown, code: ErrorCode = 'INVALID_OPTIONS'): string | u
   return json
 }
 
-function queryString(query: object = {}): string {
+export function queryString(query: object = {}): string {
   jsonOf(query)
   const parameters = new URLSearchParams()
   for (const [name, given] of Object.entries(query)) {

@@ -102,6 +102,17 @@ export interface RunFilter extends Criteria {
   errorCode?: string
   /** Matches failed runs by their `error.stepName`. */
   failedStep?: string
+  /** Matches failed runs by their `error.fingerprint`. A dry run belongs to no cause, and never matches. */
+  fingerprint?: string
+  /** Matches failed runs whose `error.message` contains this text, in the same case. */
+  errorMessage?: string
+  /** Matches runs that completed, failed or were canceled at this time or later. */
+  endedFrom?: Date | string
+  /** Matches runs that ended before this time. */
+  endedTo?: Date | string
+  definitionVersion?: number
+  /** Up to 1,000 ids of runs. An empty list matches none. */
+  ids?: readonly string[]
 }
 
 /** The last argument of every read. */

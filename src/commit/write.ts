@@ -16,6 +16,7 @@
 // run. Each part writes only the rows whose owner is in `ok`. So a repeated signal, or a run that another process
 // changed first, writes nothing at all, and the rest of the batch still commits.
 import { sql } from 'drizzle-orm'
+import { fingerprintOf } from '../base/fingerprint.js'
 import type { Db } from '../db/db.js'
 import type { Piece } from '../db/template.js'
 import { template } from '../db/template.js'
@@ -80,6 +81,15 @@ const ALWAYS = ''
 function own(owned: Owned[], owner: string, runState: RunState): void {
   owned.push({ owner, runState })
   for (const child of runState.changes.children) own(owned, owner, child.runState)
+}
+
+/** Gives each run that has just failed the fingerprint of its cause. */
+function addFingerprints({ installation }: Db, owned: Owned[]): void {
+  for (const { runState } of owned) {
+    const { run, changes } = runState
+    if (changes.ending === 'failed' && run.error)
+      run.error = { ...run.error, fingerprint: fingerprintOf(installation.id, run.definitionId, run.error) }
+  }
 }
 
 /** Asks `place` where each new task goes. With no worker in this process, all go to the backlog. */
@@ -201,6 +211,7 @@ export async function write(db: Db, writes: Writes): Promise<Written> {
   const owned: Owned[] = []
   for (const runState of advanced) own(owned, runState.run.id, runState)
   for (const arrival of arrivals) for (const runState of arrival.runs) own(owned, ownerOf(arrival), runState)
+  addFingerprints(db, owned)
   const tasks = placeTasks(owned, place)
   const pieces = [CLOCK, ...okParts(writes), ...changeParts(db, arrivals, owned, tasks), REPORT]
   const [result] = await db.fill<{ now: number; ok: string[]; started: string[] }>(pieces, {

@@ -7,12 +7,8 @@ import { authorize, identify, refuseCrossSite } from './access.js'
 import { bodyLimit, readJson } from './body.js'
 import { queryOf } from './inputs.js'
 import { PRIVATE, Problem } from './problems.js'
+import type { ValueFilter } from './redact.js'
 import type { Route, Site } from './route.js'
-
-interface Filter {
-  payload?: object
-  resourceId?: string
-}
 
 function parse(
   schema: z.ZodType,
@@ -26,7 +22,7 @@ function parse(
 }
 
 /** Refuses a filter on a redacted value, since a caller could find the value out by searching for guesses. */
-function refuseProbing(filter: Filter | undefined, { inspector, redactor }: Site): void {
+function refuseProbing(filter: ValueFilter | undefined, { inspector, redactor }: Site): void {
   if (!filter) return
   // Called for its checks: it refuses a payload that is too deep, before the redactor recurses into it.
   if (filter.payload) payloadFilterOf(filter.payload, inspector.limits)

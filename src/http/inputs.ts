@@ -9,7 +9,7 @@ import { inexactNumbers } from '../base/json-numbers.js'
 import { MAX_NAME_LENGTH } from '../base/names.js'
 import type { RunFilter } from '../client/types.js'
 import { workflowSchema } from '../definition/schema.js'
-import { jsonObject, payloadFilter } from '../queries/parse.js'
+import { idsOf, jsonObject, payloadFilter, phrase } from '../queries/parse.js'
 import { RUN_STATUSES } from '../types/records.js'
 
 const { expected, options } = argument
@@ -49,6 +49,14 @@ function objectIn(given: unknown): unknown {
   return value
 }
 
+/** In a query string a list has commas between its items, or its parameter is given more than once. */
+function listIn(given: unknown): unknown {
+  const parts = [given].flat()
+  return parts.every((part) => typeof part === 'string') ? parts.flatMap((part) => part.split(',')) : given
+}
+
+const numberIn = (given: unknown): unknown => (/^\d+$/.test(String(given)) ? Number(given) : given)
+
 const statuses = z.preprocess(
   (given) => (typeof given === 'string' ? given.split(',') : given),
   z.array(choice(RUN_STATUSES), 'is not a status or a list of them.'),
@@ -62,19 +70,31 @@ interface FilterSchemas {
   object: z.ZodType<z.output<typeof payloadFilter>>
   time: z.ZodType<Date, string>
   statuses: typeof statuses
+  phrase: typeof phrase
+  number: z.ZodType<number>
+  ids: z.ZodType<string[]>
 }
 
 /** The schemas of a filter in a query string, where an object is JSON text. */
 function inQuery({ description }: Filter): FilterSchemas {
   const objectText = z.preprocess(objectIn, payloadFilter).meta({ type: 'string', description })
-  return { name, key: longKey, object: objectText, time: time(description), statuses }
+  return {
+    name,
+    key: longKey,
+    object: objectText,
+    time: time(description),
+    statuses,
+    phrase: phrase.meta({ type: 'string', minLength: 1, description }),
+    number: z.preprocess(numberIn, argument.whole(1)).meta({ type: 'integer', minimum: 1 }),
+    ids: z.preprocess(listIn, idsOf(name)),
+  }
 }
 
 function inBody(filter: Filter): FilterSchemas {
   const oneOrMany = { type: undefined, items: undefined, anyOf: [status, { type: 'array', items: status }] }
   const anyObject = { type: 'object', additionalProperties: true }
   const objects = payloadFilter.meta({ anyOf: [anyObject, { type: 'array', items: anyObject }] })
-  return { ...inQuery(filter), object: objects, statuses: statuses.meta(oneOrMany) }
+  return { ...inQuery(filter), object: objects, statuses: statuses.meta(oneOrMany), ids: idsOf(name) }
 }
 
 /** The order of the fields is that of the OpenAPI document. */
@@ -84,7 +104,7 @@ function payloadLast<Shape extends { payload: unknown }>({ payload, ...others }:
 
 const paging = {
   limit: z
-    .preprocess((given) => (/^\d+$/.test(String(given)) ? Number(given) : given), argument.whole(1, 1000))
+    .preprocess(numberIn, argument.whole(1, 1000))
     .meta({ type: 'integer', minimum: 1, maximum: 1000, description: '50 by default.' }),
   cursor: text.meta({ type: 'string', description: 'The nextCursor of the page before.' }),
 }
@@ -116,6 +136,8 @@ export const runQuery = options({ ...countQuery.shape, ...paging }).partial()
 export const runFilter = options(payloadLast(perFilter(RUN_FILTERS, inBody))).partial() satisfies z.ZodType<
   Pick<RunFilter, RunFilterName>
 >
+
+export const runSearch = options({ ...runFilter.shape, ...paging }).partial()
 
 /** `id` and `createdAt` are ignored, so that a signal which was read back can be sent again. */
 export const signalBody = options({
@@ -166,7 +188,7 @@ export function idempotencyKeyOf({ headers }: Request, inBody: string | undefine
 /** The engine checks a workflow with this schema, and then checks its names, expressions and schedule. */
 export const workflowBody = workflowSchema.extend({ tenantId: name })
 
-/** A parameter that is given more than once becomes a list, which only `status` takes. */
+/** A parameter that is given more than once becomes a list, which only `status` and `ids` take. */
 export function queryOf(url: URL): Record<string, unknown> {
   return Object.fromEntries(
     [...new Set(url.searchParams.keys())].map((key) => {

@@ -69,7 +69,10 @@ const summary = record(
   },
   {
     parentRunId: text,
-    error: record({ code: text, message: text }, { stepName: text, details: ErrorDetails }),
+    error: record(
+      { code: text, message: text },
+      { stepName: text, fingerprint: text, details: ErrorDetails },
+    ),
     startedAt: time,
     completedAt: time,
     failedAt: time,
@@ -183,6 +186,8 @@ const Stats = z.object({
   ),
 }) satisfies z.ZodType<wire.Stats>
 
+export const runCount = z.object({ count, capped: z.boolean() })
+
 const ended = { completed: count, failed: count, canceled: count }
 const Overview = z.object({
   from: time,
@@ -190,6 +195,7 @@ const Overview = z.object({
   bucketMs: count,
   series: z.array(z.object({ at: time, ...ended, oldestReadyMs: count })),
   tenants: z.array(z.object({ tenantId: text, ...ended })),
+  failingTenants: count,
   failures: z.array(
     record(
       {
@@ -200,8 +206,10 @@ const Overview = z.object({
         count,
         lastAt: time,
         lastRunId: text,
+        tenants: z.array(z.object({ tenantId: text, count })),
+        tenantCount: count,
       },
-      { stepName: text },
+      { stepName: text, fingerprint: text, stillFailed: runCount },
     ),
   ),
 }) satisfies z.ZodType<wire.Overview>

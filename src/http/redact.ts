@@ -13,6 +13,13 @@ import {
 
 type Path = readonly string[]
 
+/** The filters that ask about values which can be masked. */
+export interface ValueFilter {
+  payload?: object
+  resourceId?: string
+  errorMessage?: string
+}
+
 /** The fields of records that hold users' values. */
 const VALUE_FIELDS = ['payload', 'input', 'result', 'output', 'context', 'config', 'data']
 
@@ -96,7 +103,8 @@ export class Redactor {
   }
 
   /** Whether a filter asks about a masked value, which the answer would give away guess by guess. */
-  isAskedBy(filter: { payload?: object; resourceId?: string }): boolean {
+  isAskedBy(filter: ValueFilter): boolean {
+    if (filter.errorMessage !== undefined && this.#errors.masksMessages) return true
     const asked = { payload: filter.payload, resourceId: filter.resourceId }
     return JSON.stringify(this.apply(asked)) !== JSON.stringify(asked)
   }

@@ -4,7 +4,7 @@ import type { Engine, TenantEngine } from '../engine/api.js'
 import type { Inspector } from '../engine/inspector.js'
 import type { Access } from './access.js'
 import type { Identity, Settings } from './options.js'
-import type { Redactor } from './redact.js'
+import type { Redactor, ValueFilter } from './redact.js'
 
 /** What one handler's routes share. */
 export interface Site {
@@ -56,7 +56,7 @@ export interface Route<Path extends string = string, Query = unknown, Body = unk
   /** Describes the body in place of `body`, where the engine does the checking. */
   describedBody?: z.ZodType
   /** Picks the filter out of the body, so that it is refused if it asks about a redacted value, as a query would be. */
-  filterOf?(body: Body): { payload?: object; resourceId?: string }
+  filterOf?(body: Body): ValueFilter
   status?: 202
   /** When a route whose `status` is 202 answers 200, if it ever does. */
   finished?: string

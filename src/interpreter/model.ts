@@ -58,6 +58,10 @@ export interface Run {
   endedAt: Instant | null
 }
 
+export function isDryRun({ state }: Run): boolean {
+  return state.replay?.dryRun === true
+}
+
 /**
  * The worker that has claimed a step. `fence` is unique to the claim, so a write under an earlier claim can be
  * refused.

@@ -220,4 +220,6 @@ export interface Failure {
   code: string
   message: string
   stepName?: string
+  /** 0.1.0 stored none. */
+  fingerprint?: string
 }

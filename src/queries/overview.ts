@@ -1,5 +1,5 @@
-// Reads the dashboard's overview: ended runs over time, the busiest tenants and the commonest causes of failure. It
-// reads the rollup tables, which `rollups.ts` explains and maintains, and never counts the runs themselves.
+// Reads the dashboard's overview: ended runs over time, the busiest and the failing tenants, and the commonest causes
+// of failure. It reads the rollup tables, which `rollups.ts` explains and maintains. Only `causes.ts` counts runs.
 import { type SQL, sql } from 'drizzle-orm'
 import type { Json } from '../base/json.js'
 import { ALL_TENANTS } from '../base/limits.js'
@@ -10,14 +10,16 @@ import { timestamp } from '../db/sql-terms.js'
 import type { Failure } from '../interpreter/stored.js'
 import { present } from '../types/records.js'
 import type { EndedCounts, FailureGroup, Overview, OverviewRange } from '../types/reports.js'
+import { findStillFailed } from './causes.js'
 import { bucketOf, endingsOf, RANGES } from './rollups.js'
 import { workflowNames } from './search.js'
 
 const TOP_TENANTS = 10
+const MOST_FAILING_TENANTS = 1000
 const TOP_CAUSES = 20
 
 export interface OverviewRow extends EndedCounts {
-  part: 'series' | 'tenants' | 'failures'
+  part: 'series' | 'tenants' | 'failingTenants' | 'failures'
   subject: string
   at: number
   oldestReadyMs: number
@@ -39,26 +41,50 @@ function readOverview(db: Db, spanMs: number, from: number, tenantId?: string): 
   const among = (scope: string, kind: string): SQL =>
     sql`scope = ${scope} and subject > ${`${kind}:`} and subject < ${`${kind};`}`
   const sums = sql`sum(completed)::int8 as completed, sum(failed)::int8 as failed, sum(canceled)::int8 as canceled`
-  const ranking = (part: string, where: SQL, limit: number): SQL => sql`(
-    select ${part}::text, subject, max(at), ${sums}, 0, (array_agg(failure order by at desc) filter (where failure is not null))[1] from (
+  const summed = (where: SQL): SQL => sql`(
+    select subject, max(at) as at, ${sums}, (array_agg(failure order by at desc) filter (where failure is not null))[1] as failure from (
       select subject, last_at as at, completed, failed, canceled, last_failure as failure from ${totals} where span_ms = ${span} and ${where}
       union all
       select subject, at, -completed, -failed, -canceled, null from expired where ${where}
       union all
       select subject, ended_at, completed, failed, canceled, failure from news where ${where}
-    ) r group by 2 having sum(completed + failed + canceled) > 0 order by sum(completed + failed + canceled) desc, 2 limit ${limit})`
+    ) r group by 1 having sum(completed + failed + canceled) > 0)`
+  const busiest = sql`order by completed + failed + canceled desc, subject`
+  const mostFailed = sql`order by failed desc, subject`
   const unfolded = sql`(select * from ${tallies} where not folded and ended_at >= ${start}
     ${tenantId === undefined ? sql`` : sql`and tenant_id = ${tenantId}`}) unfolded`
   return db.rows(sql`
     with news as materialized (${endingsOf(unfolded)}),
-    expired as materialized (select * from ${buckets} where span_ms = ${span} and at < ${start})
+    expired as materialized (select * from ${buckets} where span_ms = ${span} and at < ${start}),
+    tenants as materialized ${summed(tenantId === undefined ? among(ALL_TENANTS, 'tenant') : isOwn)}
     select 'series' as part, '' as subject, at, ${sums}, max(oldest_ready_ms) as "oldestReadyMs", null::jsonb as failure from (
       select at, completed, failed, canceled, oldest_ready_ms from ${buckets} where span_ms = ${span} and ${isOwn} and at >= ${start}
       union all
       select ${bucketOf(sql`ended_at`, span)}, completed, failed, canceled, 0 from news where ${isOwn}
     ) s group by 3
-    union all ${ranking('tenants', tenantId === undefined ? among(ALL_TENANTS, 'tenant') : isOwn, TOP_TENANTS)}
-    union all ${ranking('failures', among(tenantId ?? ALL_TENANTS, 'cause'), TOP_CAUSES)}`)
+    union all (
+      select 'tenants', subject, at, completed, failed, canceled, 0, null from (
+        (select * from tenants ${busiest} limit ${TOP_TENANTS})
+        union (select * from tenants where failed > 0 ${mostFailed} limit ${MOST_FAILING_TENANTS})
+      ) named ${busiest})
+    union all select 'failingTenants', '', null, 0, count(*), 0, 0, null from tenants where failed > 0
+    union all (
+      select 'failures', subject, at, completed, failed, canceled, 0, failure
+      from ${summed(among(tenantId ?? ALL_TENANTS, 'cause'))} causes ${mostFailed} limit ${TOP_CAUSES})`)
+}
+
+type Cause = Failure & Pick<OverviewRow, 'failed' | 'at'>
+
+/** Joins the rows of one fingerprint, since a worker of 0.1.0 folds failures under subjects of its own. */
+function causesIn(rows: OverviewRow[]): Cause[] {
+  const causes = new Map<string, Cause>()
+  for (const { subject, failure, failed, at } of rows.toSorted((a, b) => a.at - b.at)) {
+    if (!failure) continue
+    const latest = failure.copy()
+    const key = latest.fingerprint ?? subject
+    causes.set(key, { ...latest, at, failed: failed + (causes.get(key)?.failed ?? 0) })
+  }
+  return [...causes.values()].sort((a, b) => b.failed - a.failed || b.at - a.at)
 }
 
 function countsOf(row?: OverviewRow): EndedCounts {
@@ -76,7 +102,9 @@ export async function getOverview(
   const from = (Math.floor(now / spanMs) - buckets + 1) * spanMs
   const rows = await readOverview(db, spanMs, from, tenantId)
   const points = new Map(rows.filter(({ part }) => part === 'series').map((row) => [row.at, row]))
-  const causes = rows.flatMap(({ failure, failed, at }) => (failure ? { ...failure.copy(), failed, at } : []))
+  const causes = causesIn(rows.filter(({ part }) => part === 'failures'))
+  const fingerprints = causes.flatMap(({ fingerprint }) => fingerprint ?? [])
+  const stillFailed = await findStillFailed(db, fingerprints, from, tenantId)
   const names = await workflowNames(db, causes)
   return {
     from: new Date(from),
@@ -89,16 +117,18 @@ export async function getOverview(
     tenants: rows
       .filter(({ part }) => part === 'tenants')
       .map((row) => ({ tenantId: row.subject.slice('tenant:'.length), ...countsOf(row) })),
+    failingTenants: rows.find(({ part }) => part === 'failingTenants')?.failed ?? 0,
     failures: causes.map(
       (cause): FailureGroup => ({
         definitionId: cause.definitionId,
         workflowName: names.get(versionKey(cause)) ?? cause.definitionId,
-        ...present({ stepName: cause.stepName }),
+        ...present({ stepName: cause.stepName, fingerprint: cause.fingerprint }),
         code: cause.code,
         message: cause.message,
         count: cause.failed,
         lastAt: new Date(cause.at),
         lastRunId: cause.runId,
+        ...(stillFailed.get(cause.fingerprint ?? '') ?? { tenants: [], tenantCount: 0 }),
       }),
     ),
   }

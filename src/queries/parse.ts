@@ -13,7 +13,7 @@ import {
   whole,
 } from '../base/arguments.js'
 import { refusal } from '../base/errors.js'
-import { MOST_PAYLOADS, perFilter, RUN_FILTERS, SIGNAL_FILTERS } from '../base/filters.js'
+import { MOST_IDS, MOST_PAYLOADS, perFilter, RUN_FILTERS, SIGNAL_FILTERS } from '../base/filters.js'
 import { isRecord, Json, JsonFault, toJson } from '../base/json.js'
 import type { Limits } from '../base/limits.js'
 import { nameFault } from '../base/names.js'
@@ -37,13 +37,41 @@ export const payloadFilter = expected<Record<string, unknown> | Record<string, u
       : isRecord(value),
 )
 
+const MAX_PHRASE_LENGTH = 10_000
+
+/** Text to search for. The messages do not quote it, since it may be a masked value. */
+export const phrase = text
+  .refine(
+    (given) => given !== '',
+    'is empty, which would match every message. Give some text, or leave it out.',
+  )
+  .refine(
+    (given) => given.length <= MAX_PHRASE_LENGTH,
+    `is too long. Use up to ${MAX_PHRASE_LENGTH} characters.`,
+  )
+
+export const idsOf = (id: z.ZodType<string, string>): z.ZodType<string[], string[]> =>
+  z
+    .array(id, 'is not a list of ids.')
+    .max(MOST_IDS, `has more than ${MOST_IDS} ids. Split it over several calls.`)
+
+const ids = idsOf(name)
 const paging = { limit: whole(1, MAX_PAGE_SIZE), cursor: text }
 const paged = { tenantId: name, ...paging }
 const statuses = z.preprocess(
   (given) => (Array.isArray(given) ? given : [given]),
   z.array(oneOf(RUN_STATUSES)),
 )
-const values = { name, key: longKey, object: payloadFilter, time: date, statuses }
+const values = {
+  name,
+  key: longKey,
+  object: payloadFilter,
+  time: date,
+  statuses,
+  phrase,
+  number: whole(1),
+  ids,
+}
 
 const pageOptions = options(paging).partial()
 const workflowQuery = options({ ...paged, search: name }).partial()

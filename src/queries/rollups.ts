@@ -8,6 +8,7 @@
 // A subject is what is counted: all runs, one tenant, or one cause of failure. When a bucket leaves its range, it is
 // deleted and subtracted from the totals.
 import { type SQL, sql } from 'drizzle-orm'
+import { FINGERPRINT_HALF } from '../base/fingerprint.js'
 import type { Db } from '../db/db.js'
 import { EVERY_TENANT } from '../db/sql-terms.js'
 import type { OverviewRange } from '../types/reports.js'
@@ -39,13 +40,14 @@ function rangeStart(db: Db): SQL {
 }
 
 /**
- * The subject under which a failure is counted: a digest of its workflow, step and code, and then one of its message.
- * Words with a digit in them are masked first, since ids, amounts and times do not make a different cause. The
- * message's digest is cut to three hex digits, which bounds the causes of one step and code at 4,096.
+ * The subject under which a failure is counted. It is the fingerprint with only four hex digits of its message's half,
+ * which bounds the rows for one step and code. A failure under 0.1.0 has no fingerprint, and keeps that version's
+ * subject, in which every word with a digit is masked.
  */
 const CAUSE =
-  sql.raw(String.raw`'cause:' || left(md5((failure - '{runId,version,message}'::text[])::text), 16)
-  || left(md5(regexp_replace(failure ->> 'message', '[\w.-]*\d[\w.-]*', '#', 'g')), 3)`)
+  sql.raw(String.raw`'cause:' || coalesce(left(failure ->> 'fingerprint', ${FINGERPRINT_HALF + 4}),
+  left(md5((failure - '{runId,version,message}'::text[])::text), 16)
+    || left(md5(regexp_replace(failure ->> 'message', '[\w.-]*\d[\w.-]*', '#', 'g')), 3))`)
 
 /**
  * Expands each tally of ended runs into a row for every scope and subject that it counts towards. `offset 0` keeps the

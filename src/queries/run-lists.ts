@@ -15,6 +15,7 @@ import { fields, list } from '../db/rowset.js'
 import type { Row } from '../db/schema/index.js'
 import { LATE_AFTER_MS } from '../db/sql-terms.js'
 import type { Page } from '../types/records.js'
+import { withinImpliedSpans } from './implied-spans.js'
 import { bytesOf, type Fitted, fitting, listSize, type PageSize } from './page-size.js'
 import { NEWEST_FIRST, newestPage, type PageQuery, pageEnd, pageWindow } from './paging.js'
 import { type RunFilter, runMatches } from './runs-sql.js'
@@ -116,9 +117,10 @@ async function byIndex(db: Db, { status, payload, ...filter }: RunQuery): Promis
   const window = pageWindow(runs, filter)
   const statuses = status ? [...new Set(status)].map((each) => eq(runs.status, each)) : [undefined]
   const ofPayload = payload && signalOfEach(db, { payload })
-  return (await byWorkflow(db, filter)).flatMap((where) =>
+  const ranges = (await byWorkflow(db, filter)).flatMap((where) =>
     statuses.map((ofStatus) => and(where, ofStatus, window, ofPayload) ?? sql`true`),
   )
+  return withinImpliedSpans(db, { ...filter, status }, ranges)
 }
 
 /**

@@ -13,12 +13,37 @@ import { bytesOf, type Fitted, fitting, listSize, type PageSize } from './page-s
 import { comparedTo, NEWEST_FIRST, OLDEST_FIRST, type Position } from './paging.js'
 import { type SignalFilter, signalMatches } from './signal-lists.js'
 
-type Parsed = { name: string; key: string; object: Json; time: Date; statuses: WorkflowStatus[] }
+type Parsed = {
+  name: string
+  key: string
+  object: Json
+  time: Date
+  statuses: WorkflowStatus[]
+  phrase: string
+  number: number
+  ids: string[]
+}
 
 /** The public filters once they are parsed, and two that only the engine uses. */
 export interface RunFilter extends Partial<PerFilter<typeof RUN_FILTERS, Parsed>> {
   id?: string
   triggerId?: string
+}
+
+/**
+ * A run's `cause` is stale if 0.1.0 has retried the run and failed it again, and then its error has no fingerprint. The
+ * text to search for travels as JSON, so that it is escaped as the stored message is.
+ */
+function hasCause(by: 'fingerprint' | 'message', value: string): SQL {
+  return by === 'fingerprint'
+    ? sql`status = 'failed' and cause = ${value} and error -> 'fingerprint' is not null`
+    : sql`status = 'failed' and strpos(error ->> 'message', ${jsonParameter(value)}::jsonb #>> '{}') > 0`
+}
+
+/** A run is made before it ends. Saying so lets a list begin at that time, and not at the newest run. */
+function hasEndedWithin(bound: 'from' | 'to', date: Date): SQL {
+  const time = timestamp(date.getTime())
+  return bound === 'from' ? sql`ended_at >= ${time}` : sql`ended_at < ${time} and created_at < ${time}`
 }
 
 /** The condition for all of a filter but its span of time, which `pageWindow` gives. */
@@ -40,7 +65,9 @@ export function runMatches(db: Db, filter: RunFilter): SQL | undefined {
       conditions.push(
         sql`${runs.status} = 'failed' and ${runs.error} -> ${field} = ${jsonParameter(value)}::jsonb`,
       )
-    } else if ('signal' in matches) Object.assign(ofSignal, { [matches.signal]: value })
+    } else if ('cause' in matches) conditions.push(hasCause(matches.cause, value as string))
+    else if ('ended' in matches) conditions.push(hasEndedWithin(matches.ended, value as Date))
+    else if ('signal' in matches) Object.assign(ofSignal, { [matches.signal]: value })
   }
   if (Object.keys(ofSignal).length > 0) {
     const where = signalMatches(db, { tenantId, ...ofSignal })

@@ -18,7 +18,7 @@ export type Span = Pick<PageQuery, 'from' | 'to'>
 
 /**
  * Runs a query with sorting discouraged, so that it reads an index in order. The planner might otherwise sort all the
- * remaining rows for every batch. `maySort` is for a filter on one resource, whose rows are few enough to sort.
+ * remaining rows for every batch. `maySort` is for a filter on one resource or on ids, whose rows are few enough to sort.
  */
 export function inIndexOrder<Found>(db: Db, query: SQL, maySort = false): Promise<Found[]> {
   return db.transaction(async (tx) => {
@@ -103,7 +103,7 @@ export async function* scanRuns(db: Db, filter: RunScan): AsyncGenerator<string[
   ): SQL => sql`with next as materialized ${nextRuns(db, filter, after, BATCH_SIZE.limit + 1, also)}
     select *, row_number() over (partition by definition_id, definition_version ${OLDEST_FIRST}) = 1 as is_first_of_version
     from next`
-  yield* batches(db, rows, runBytes(db), filter.resourceId !== undefined)
+  yield* batches(db, rows, runBytes(db), (filter.resourceId ?? filter.ids) !== undefined)
 }
 
 /** The ids of the matching signals that existed when the walk began. */

@@ -14,7 +14,7 @@ import { mapPage } from './paging.js'
 import { parseRunQuery } from './parse.js'
 import { countRunsUpTo, listRuns } from './run-lists.js'
 
-const COUNT_CAP = 10_000
+export const COUNT_CAP = 10_000
 
 /** Reads the fields of signals that a list of runs shows, and not their payloads. */
 function triggerLabels(

@@ -87,6 +87,17 @@ export interface RunQuery extends SignalCriteria, PageOptions {
   errorCode?: string
   /** Matches failed runs by their `error.stepName`. */
   failedStep?: string
+  /** Matches failed runs by their `error.fingerprint`. A dry run belongs to no cause, and never matches. */
+  fingerprint?: string
+  /** Matches failed runs whose `error.message` contains this text, in the same case. */
+  errorMessage?: string
+  /** Matches runs that completed, failed or were canceled at this time or later. */
+  endedFrom?: Date
+  /** Matches runs that ended before this time. */
+  endedTo?: Date
+  definitionVersion?: number
+  /** Up to 1,000 ids of runs. An empty list matches none. */
+  ids?: readonly string[]
 }
 
 /** Which workflows `listWorkflows` returns. */

@@ -78,6 +78,11 @@ export interface RunError {
   code: string
   message: string
   stepName?: string
+  /**
+   * An opaque id of the cause, once the run has failed. Runs share it if they have the same workflow, step, code and
+   * message, apart from ids, times and amounts. A run that failed under 0.1.0 has none.
+   */
+  fingerprint?: string
   /** Set when a handler threw or returned an error. */
   details?: ErrorDetails
 }

@@ -63,9 +63,18 @@ export interface FailureGroup {
   code: string
   /** That of the latest failure, cut short if it is long. */
   message: string
+  /** How often a run failed so. Neither a retry nor a prune takes a failure back, so lists agree with `stillFailed`. */
   count: number
   lastAt: Date
   lastRunId: string
+  /** Left out for failures under 0.1.0, and so is `stillFailed`. */
+  fingerprint?: string
+  /** The runs that `listRuns({ fingerprint, endedFrom: overview.from })` gives, with the overview's `tenantId`. */
+  stillFailed?: RunCount
+  /** The ten tenants that have the most of those runs. If `stillFailed` is capped, only the latest runs are counted. */
+  tenants: { tenantId: string; count: number }[]
+  /** How many tenants have one of those runs. */
+  tenantCount: number
 }
 
 /** What has happened lately. */
@@ -75,8 +84,10 @@ export interface Overview {
   bucketMs: number
   /** Every bucket, oldest first, empty ones included. */
   series: OverviewPoint[]
-  /** The busiest tenants, busiest first. */
+  /** The ten busiest tenants and those with a failure, busiest first. Of the latter it has the 1,000 with the most. */
   tenants: (EndedCounts & { tenantId: string })[]
+  /** How many tenants had a failure. */
+  failingTenants: number
   /** The commonest causes, commonest first. */
   failures: FailureGroup[]
 }

@@ -19,6 +19,8 @@ const RULES = {
   'GET /api/signals/:id/runs': { viewer: 200, stranger: 404, of: 'signal' },
   'GET /api/runs': { viewer: 200, stranger: 200, query: '?tenantId=acme' },
   'GET /api/runs/count': { viewer: 200, stranger: 200, query: '?tenantId=acme' },
+  'POST /api/runs/search': { viewer: 200, stranger: 200, body: { tenantId: 'acme', limit: 5 } },
+  'POST /api/runs/count': { viewer: 200, stranger: 200, body: { tenantId: 'acme' } },
   'GET /api/runs/:id': { viewer: 200, stranger: 404, of: 'failed' },
   'GET /api/runs/:id/steps': { isPaged: true, viewer: 200, stranger: 404, of: 'failed' },
   'GET /api/runs/:id/timeline': { isPaged: true, viewer: 200, stranger: 404, of: 'failed' },

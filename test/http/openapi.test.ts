@@ -111,6 +111,8 @@ test('the replies of every route fit the document, whatever handlers return, log
   await send('startRun', [workflowId], { body: { tenantId: 'acme' } })
   await send('retryRun', [failed.id])
   await send('replay', [emitted.id], { body: { dryRun: true } })
+  for (const name of ['listRunsByBody', 'countRunsByBody'])
+    await send(name, [], { body: { ids: [failed.id], definitionVersion: 1 } })
   await send('retryRuns', [], { body: { filter: { status: 'failed' } } })
   await send('cancelRuns', [], { body: { filter: { status: ['waiting'], payload: { id: 1 } } } })
   for (const name of ['disableWorkflow', 'enableWorkflow']) await send(name, [workflowId])

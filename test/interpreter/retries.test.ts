@@ -69,6 +69,7 @@ matrix('retries', (variant) => {
       code: 'HANDLER_FAILED',
       message: 'no luck',
       stepName: 'work',
+      fingerprint: expect.any(String),
       details: { name: 'Error', stack: expect.stringContaining('no luck') },
     })
     expect(step).toMatchObject({ status: 'failed', errorCode: 'HANDLER_FAILED', errorMessage: 'no luck' })

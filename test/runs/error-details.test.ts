@@ -64,6 +64,7 @@ test('what was thrown is on the run, the step, each failed attempt and the log, 
     code: 'HANDLER_FAILED',
     message: 'sync failed',
     stepName: 'sync',
+    fingerprint: expect.any(String),
     details: SYNC_DETAILS,
   })
   expect((await engine.listRuns()).items[0].error).toEqual(run.error)
@@ -222,5 +223,6 @@ test.skipIf(lacksRelease())(
       stepName: 'sync',
     })
     expect((await stepsOf(engine, run.id)).sync.errorDetails).toBeUndefined()
+    expect((await engine.listRuns({ fingerprint: run.error.fingerprint })).items).toEqual([])
   },
 )

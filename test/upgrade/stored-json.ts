@@ -136,10 +136,15 @@ const gate = namesOf<StepLimit>()({
   kind: released('concurrency', 'rateLimit', 'breaker'),
 })
 
-const runError = namesOf<RunError>()({ ...released('code', 'message', 'stepName'), details: ADDED })
+const runError = namesOf<RunError>()({
+  ...released('code', 'message', 'stepName'),
+  details: ADDED,
+  fingerprint: ADDED,
+})
 const stepError = namesOf<StepError>()({ ...released('code', 'message'), details: ADDED })
 const failure = namesOf<Failure>()({
   ...released('runId', 'definitionId', 'version', 'code', 'message', 'stepName'),
+  fingerprint: ADDED,
 })
 
 /** By table, without its prefix, and column. */

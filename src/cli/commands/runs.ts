@@ -1,15 +1,16 @@
 import { notFound } from '../../base/errors.js'
 import { RUN_FILTERS } from '../../base/filters.js'
 import type { Engine } from '../../engine/api.js'
-import { hasEnded, type WorkflowRun } from '../../types/records.js'
+import { hasEnded, LIVE_STATUSES, type WorkflowRun } from '../../types/records.js'
 import { withEngine } from '../connect.js'
-import { Failure } from '../failures.js'
+import { Failure, UsageError } from '../failures.js'
 import { type FilterFlags, filterOf, workflowId } from '../filters.js'
 import type { GlobalFlags } from '../flags.js'
 import { drained, print, printJson, printJsonWithList, report, tell } from '../terminal/output.js'
 import { runDetails, runTable, stepsOf, timelineLine } from '../views/run.js'
 import { statusWord } from '../views/words.js'
 import { warnIfNoWorker } from './emit.js'
+import { type BulkFlags, changeMatching, namesOneRun } from './runs-bulk.js'
 
 interface ListFlags extends GlobalFlags, FilterFlags {
   limit?: number
@@ -62,12 +63,31 @@ async function steer(flags: GlobalFlags, change: (engine: Engine) => Promise<Wor
   report(flags, run, () => [[`${run.id} is `, statusWord(run.status), '.']])
 }
 
-export function cancel(flags: GlobalFlags & { reason?: string }, id: string): Promise<void> {
-  return steer(flags, (engine) => engine.cancelRun(id, flags.reason))
+export function cancel(flags: BulkFlags & { reason?: string }, id?: string): Promise<void> {
+  if (namesOneRun(flags, id)) return steer(flags, (engine) => engine.cancelRun(id, flags.reason))
+  return changeMatching(flags, {
+    statuses: LIVE_STATUSES,
+    noun: 'unfinished run',
+    end: 'to',
+    question: 'Cancel?',
+    done: 'Canceled',
+    change: (engine, filter) => engine.cancelRuns(filter, flags.reason),
+  })
 }
 
-export function retry(flags: GlobalFlags & { fromStep?: string }, id: string): Promise<void> {
-  return steer(flags, (engine) => engine.retryRun(id, { fromStep: flags.fromStep }))
+export function retry(flags: BulkFlags & { fromStep?: string }, id?: string): Promise<void> {
+  const { fromStep } = flags
+  if (namesOneRun(flags, id)) return steer(flags, (engine) => engine.retryRun(id, { fromStep }))
+  if (fromStep !== undefined)
+    throw new UsageError('--from-step is for one run. Give its id, or leave the flag out.')
+  return changeMatching(flags, {
+    statuses: ['failed'],
+    noun: 'failed run',
+    end: 'endedTo',
+    question: 'Retry?',
+    done: 'Retried',
+    change: (engine, filter) => engine.retryRuns(filter),
+  })
 }
 
 export function pause(flags: GlobalFlags, id: string): Promise<void> {

@@ -94,6 +94,7 @@ export async function runDetails(engine: Engine, run: WorkflowRun, showsAll?: bo
       error &&
         `${error.code}${error.stepName ? ` in ${error.stepName}` : ''}: ${shortened(error.message, 500)}`,
     ],
+    ['Fingerprint', error?.fingerprint],
     ['Output', hasOutput && shortened(printableJson(output), 200)],
   ]
   return [

@@ -48,12 +48,12 @@ const MESSAGE_KEPT = 300
 
 function failureOf({ id, status, error, definitionId, definitionVersion }: Run): Failure | undefined {
   if (status !== 'failed' || !error) return undefined
-  const { code, stepName } = error
+  const { code, stepName, fingerprint } = error
   const message =
     error.message.length > MESSAGE_KEPT
       ? `${error.message.slice(0, MESSAGE_KEPT).toWellFormed()}…`
       : error.message
-  return { runId: id, definitionId, version: definitionVersion, code, message, stepName }
+  return { runId: id, definitionId, version: definitionVersion, code, message, stepName, fingerprint }
 }
 
 /**

@@ -5,7 +5,7 @@ import { type SQL, sql } from 'drizzle-orm'
 import { type Columns, timeOf } from '../../db/rowset.js'
 import { LATE_AFTER } from '../../db/sql-terms.js'
 import type { Piece } from '../../db/template.js'
-import { NOW, type Step, UNREAD_INPUT } from '../../interpreter/model.js'
+import { isDryRun, NOW, type Step, UNREAD_INPUT } from '../../interpreter/model.js'
 import { scopeOf } from '../../interpreter/paths.js'
 import { errorColumn, stateColumn } from '../rows.js'
 import { isStillAt } from '../stamps.js'
@@ -24,6 +24,7 @@ const RUN_STATE: Columns<Owned> = {
   current_step_index: ['int4', ({ runState }) => runState.run.currentStepIndex],
   memory: ['jsonb', ({ runState }) => stateColumn(runState.run)],
   error: ['jsonb', ({ runState }) => errorColumn(runState.run)],
+  cause: ['text', ({ runState: { run } }) => (isDryRun(run) ? null : run.error?.fingerprint)],
   output: ['jsonb', ({ runState }) => runState.run.output],
   cancel_reason: ['jsonb', ({ runState }) => runState.run.cancelReason],
   started_at: ['instant', ({ runState }) => runState.run.startedAt],

@@ -9,7 +9,6 @@ import { template } from '../../db/template.js'
 import type { LimitKeys } from '../../interpreter/changes.js'
 import type { Instant, Signal, Version } from '../../interpreter/model.js'
 import type { RunLimitTerms } from '../../interpreter/stored.js'
-import { errorColumn } from '../rows.js'
 import { fixedPart, IS_OK, OWNER, type Owned, type Part, part, RUN_ID, TENANT_ID } from './parts.js'
 
 const RUN_SIGNAL_PREFIX = 'millrace.run.'
@@ -108,7 +107,7 @@ const ENDING: Columns<Owned> = {
       definitionId: run.definitionId,
       key: version.key,
       // Tenants' workflows read this payload, so it has no details.
-      error: errorColumn(run) ?? undefined,
+      error: run.error ? { ...run.error, details: undefined, fingerprint: undefined } : undefined,
     }),
   ],
 }

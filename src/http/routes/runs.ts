@@ -1,11 +1,10 @@
-import { z } from 'zod'
 import { notFound } from '../../base/errors.js'
 import type { PageOptions } from '../../types/calls.js'
 import type { Page, WorkflowStepRun } from '../../types/records.js'
 import { streamRun } from '../event-stream.js'
-import { countQuery, optionalPageQuery, runQuery } from '../inputs.js'
+import { countQuery, optionalPageQuery, runFilter, runQuery, runSearch } from '../inputs.js'
 import { arrayOrPage, arrayOrPageOf } from '../long-lists.js'
-import { outputs, pageOf } from '../outputs.js'
+import { outputs, pageOf, runCount } from '../outputs.js'
 import { redactItems } from '../redact-items.js'
 import { type Call, route } from '../route.js'
 
@@ -44,8 +43,32 @@ export const runRoutes = [
     summary: 'Count runs, up to 10,000',
     access: 'viewer',
     query: countQuery,
-    returns: z.object({ count: z.int(), capped: z.boolean() }),
+    returns: runCount,
     handle: ({ inspector, query }) => inspector.countRuns(query),
+  }),
+  route({
+    name: 'listRunsByBody',
+    method: 'POST',
+    path: '/api/runs/search',
+    summary: 'List runs by a filter that is too long for a URL',
+    access: 'viewer',
+    body: runSearch,
+    filterOf: (body) => body,
+    returns: pageOf(outputs.RunListItem),
+    handle: ({ inspector, body, confinedTo }) =>
+      inspector.searchRuns({ ...body, tenantId: confinedTo ?? body.tenantId }),
+  }),
+  route({
+    name: 'countRunsByBody',
+    method: 'POST',
+    path: '/api/runs/count',
+    summary: 'Count runs by a filter that is too long for a URL',
+    access: 'viewer',
+    body: runFilter,
+    filterOf: (body) => body,
+    returns: runCount,
+    handle: ({ inspector, body, confinedTo }) =>
+      inspector.countRuns({ ...body, tenantId: confinedTo ?? body.tenantId }),
   }),
   route({
     name: 'getRun',
