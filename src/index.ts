@@ -60,6 +60,7 @@ export type {
   WorkflowStepRun,
 } from './types/records.js'
 export type { Stats } from './types/reports.js'
+export type { Schedule, ScheduleInput, ScheduleQuery } from './types/schedules.js'
 export type {
   Duration,
   RetryPolicy,

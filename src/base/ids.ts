@@ -15,7 +15,7 @@ function base32(value: number, width: number): string {
 }
 
 /** Time, a counter and 60 random bits. The ids of one process sort in the order in which they were made. */
-export function newId(prefix: 'trg' | 'wfd' | 'run' | 'log' | 'wrk' | 'msg' | 'wtr'): string {
+export function newId(prefix: 'trg' | 'wfd' | 'sch' | 'run' | 'log' | 'wrk' | 'msg' | 'wtr'): string {
   const now = Date.now()
   if (now > lastTime || ++count === 32 ** 4) {
     lastTime = Math.max(now, lastTime + 1)

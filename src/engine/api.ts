@@ -37,6 +37,7 @@ import type {
   WorkflowStepRun,
 } from '../types/records.js'
 import type { Stats } from '../types/reports.js'
+import type { Schedule, ScheduleInput, ScheduleName, ScheduleQuery } from '../types/schedules.js'
 import type { Duration, WorkflowChanges, WorkflowDefinition, WorkflowInput } from '../types/workflows.js'
 
 /** The same input, with a `tenantId` that `forTenant` fills in. */
@@ -78,6 +79,14 @@ export interface EngineMethods<Confined extends boolean> {
   disableWorkflow(id: string): Promise<WorkflowDefinition>
   /** Frees its key. Live runs go on, and its history stays. */
   deleteWorkflow(id: string): Promise<void>
+
+  /** Creates or replaces the schedule with this tenant and key. Each of its ticks starts one run of its workflow. */
+  upsertSchedule(schedule: Filled<ScheduleInput<Startable | string>, Confined>): Promise<Schedule>
+  getSchedule(name: Filled<ScheduleName, Confined>): Promise<Schedule | null>
+  /** Newest first. A workflow's own `cronExpression` is not among them. */
+  listSchedules(query?: ScheduleQuery): Promise<Page<Schedule>>
+  /** Once it resolves, the schedule ticks no more. Runs that it has started go on. */
+  deleteSchedule(name: Filled<ScheduleName, Confined>): Promise<void>
 
   getRun(id: string): Promise<WorkflowRun | null>
   /** In order of creation, nested steps included. */

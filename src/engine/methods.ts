@@ -10,6 +10,7 @@ import { getResult } from '../runs/result.js'
 import { readStream } from '../runs/streams.js'
 import { waitForRun } from '../runs/wait.js'
 import type { Watchers } from '../runs/watchers.js'
+import { Schedules } from '../schedules/schedules.js'
 import { SignalCommands, type SignalParts } from '../signals/commands.js'
 import { replayMany } from '../signals/replay.js'
 import { Workflows } from '../workflows/workflows.js'
@@ -29,6 +30,7 @@ export function methodsFor(parts: EngineParts, tenantId?: string): EngineMethods
   const { runtime, watchers } = parts
   const signals = new SignalCommands(parts, tenantId)
   const workflows = new Workflows(runtime, tenantId)
+  const schedules = new Schedules(runtime, tenantId)
   const reads = new RunReads(runtime, tenantId)
   const details = new RunDetails(runtime, tenantId)
   const commands = new RunCommands(runtime, tenantId)
@@ -50,6 +52,11 @@ export function methodsFor(parts: EngineParts, tenantId?: string): EngineMethods
     enableWorkflow: (id) => workflows.setEnabled(id, true),
     disableWorkflow: (id) => workflows.setEnabled(id, false),
     deleteWorkflow: (id) => workflows.delete(id),
+
+    upsertSchedule: (input) => schedules.upsert(input),
+    getSchedule: (name) => schedules.get(name),
+    listSchedules: (query) => schedules.list(query),
+    deleteSchedule: (name) => schedules.delete(name),
 
     getRun: (id) => reads.get(id),
     getRunSteps: (id) => readAll(details.allSteps(id)),

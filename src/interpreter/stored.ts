@@ -197,9 +197,15 @@ export interface StoredEntry {
 /**
  * What a run limit entry stores about its run: the lineage and priority to make the run with, if it has none yet.
  * `retried` marks a retried run, to which `onLimit` does not apply. `deferred` marks a signal from a caller's
- * transaction, which may have committed long after it was stored.
+ * transaction, which may have committed long after it was stored. `scheduleId` marks a tick, whose schedule counts it
+ * if it is skipped.
  */
-export type RunLimitTerms = Partial<Lineage> & { priority?: number; retried?: boolean; deferred?: boolean }
+export type RunLimitTerms = Partial<Lineage> & {
+  priority?: number
+  retried?: boolean
+  deferred?: boolean
+  scheduleId?: string
+}
 
 /** One key of one limit on an action. */
 export interface StepLimit {

@@ -19,6 +19,7 @@ import { type RunLimitEntry, RunLimiter, type Verdict } from '../interpreter/run
 import type { RunState } from '../interpreter/run-state.js'
 import { isTooNew, leaveStart } from '../interpreter/too-new.js'
 import { hasEnded } from '../types/records.js'
+import { countLostTicks, saveLostTicks, type TickLoss } from './lost-ticks.js'
 import {
   GROUPS_PER_ROUND,
   groupKey,
@@ -74,7 +75,7 @@ async function runsOf(
     const version = versions.get(versionKey(entry))
     const signal = signals.get(entry.triggerId)
     if (!version || !signal) throw new Error(`The signal ${entry.triggerId}, or its workflow, is missing`)
-    const { deferred: _, ...terms } = entry.terms
+    const { deferred: _, scheduleId: __, ...terms } = entry.terms
     const runState = newRun(version, signal, limits, { depth: 1, ...terms })
     // `ticketed` is the stored name for having a run limit entry.
     runState.run.state.ticketed = true
@@ -91,6 +92,8 @@ export interface Round {
   commits: Commit[]
   /** For each group that was given. */
   outcomes: Settled[]
+  /** The ticks that it skipped, for `countLostTicks` after the commit. */
+  losses: TickLoss[]
 }
 
 /** A caller that has just stored entries decides them in this many rounds at most. A worker does what is left. */
@@ -135,6 +138,7 @@ export async function settleRound(
   })
   const round: Round = {
     commits: [],
+    losses: [],
     outcomes: groups.map((group) => outcomes.get(groupKey(group)) ?? 'idle'),
   }
   if (limiters.length === 0) return round
@@ -155,6 +159,12 @@ export async function settleRound(
   if (changed.length > 0)
     round.commits = (await write(tx, { advanced, arrivals, place: runtime.worker?.placer() })).commits
   await saveRunLimitEntries(tx, limiters)
+  round.losses = verdicts.flatMap(([{ terms }, verdict]) =>
+    verdict === 'refuse' && terms.scheduleId
+      ? { scheduleId: terms.scheduleId, cause: 'limit', count: 1 }
+      : [],
+  )
+  await saveLostTicks(tx, round.losses)
   return round
 }
 
@@ -167,8 +177,11 @@ export async function settleOnce(
 ): Promise<PromiseSettledResult<Settled>[]> {
   if (groups.length === 0) return []
   try {
-    const { commits, outcomes } = await db.transaction((tx) => settleRound(runtime, tx, groups, locking))
+    const { commits, outcomes, losses } = await db.transaction((tx) =>
+      settleRound(runtime, tx, groups, locking),
+    )
     publish(runtime, db, commits)
+    await countLostTicks(db, losses)
     // A round may have set timers. One that decided nothing wakes nobody, or a worker would come straight back to it.
     if (outcomes.some((outcome) => outcome === 'done' || outcome === 'more')) wakeWorkers(runtime, db)
     return outcomes.map(fulfilled)

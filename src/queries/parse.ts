@@ -56,7 +56,7 @@ export const idsOf = (id: z.ZodType<string, string>): z.ZodType<string[], string
     .max(MOST_IDS, `has more than ${MOST_IDS} ids. Split it over several calls.`)
 
 const ids = idsOf(name)
-const paging = { limit: whole(1, MAX_PAGE_SIZE), cursor: text }
+export const paging = { limit: whole(1, MAX_PAGE_SIZE), cursor: text }
 const paged = { tenantId: name, ...paging }
 const statuses = z.preprocess(
   (given) => (Array.isArray(given) ? given : [given]),

@@ -10,6 +10,7 @@ import type { Row } from '../db/schema/index.js'
 import { isStartable, payloadSchemaOf } from '../definition/builder/startable.js'
 import { maySkip } from '../interpreter/limit-keys.js'
 import type { Signal, Version } from '../interpreter/model.js'
+import { countLostTicks, type TickLoss } from '../limits/lost-ticks.js'
 import { SKIPPED_BY_LIMIT, settleRound } from '../limits/run-limits.js'
 import { mapPage } from '../queries/paging.js'
 import { lookupId, parseTriggerQuery } from '../queries/parse.js'
@@ -166,6 +167,7 @@ export class SignalCommands {
    */
   async #startUnlessSkipped(db: Db, draft: Draft, { definitionId }: Version): Promise<Signal> {
     const stored = await db.transaction(async (tx) => {
+      const losses: TickLoss[] = []
       const written = await storeDrafts(this.#runtime, tx, [draft])
       for (let more = true; more; ) {
         const round = await settleRound(this.#runtime, tx, [
@@ -176,10 +178,12 @@ export class SignalCommands {
         if (own?.status === 'failed' && own.startedAt === null)
           throw new MillraceError('LIMIT_EXCEEDED', `No run was started. ${SKIPPED_BY_LIMIT}`)
         written.commits.push(...round.commits)
+        losses.push(...round.losses)
         more = round.outcomes[0] === 'more'
       }
-      return { ...written, runLimitGroups: [] }
+      return { ...written, runLimitGroups: [], losses }
     })
+    await countLostTicks(db, stored.losses)
     await afterStoring(this.#runtime, db, stored)
     return signalsOrThrow(stored)[0] as Signal
   }

@@ -22,6 +22,8 @@ export interface Draft {
   direct?: Version
   /** It is a tick of this workflow's schedule. */
   tickOf?: string
+  /** It is a tick of this schedule from `upsertSchedule`. It is `direct`, and meets limits as an emitted signal does. */
+  scheduleId?: string
   /** Of the workflows that it matches, only this one starts. */
   only?: string
 }

@@ -128,13 +128,16 @@ function offer(
     budget.spend(COST.run)
     // When this process is too old to decide these, the worker that starts the run applies the limits.
     const isLimited =
-      !direct && !lineage.replay && !isTooNew(version, ['filter', 'debounce', 'concurrency', 'throttle'])
+      (!direct || draft.scheduleId !== undefined) &&
+      !lineage.replay &&
+      !isTooNew(version, ['filter', 'debounce', 'concurrency', 'throttle'])
     const hasKeys = isLimited && (version.spec.debounce || limitsRuns(version.spec))
     const keys = hasKeys ? limitKeys(version, signal, true, budget) : {}
     // A debounce or a limit that skips may decide against a run, so only a run limit entry is stored for now.
     if (isLimited && (version.spec.debounce || maySkip(version))) {
       const dueAt = Math.max(draft.startAt ?? 0, now)
-      const terms = { ...lineage, priority, deferred }
+      const scheduleId = draft.tickOf === version.definitionId ? draft.tickOf : draft.scheduleId
+      const terms = { ...lineage, priority, deferred, scheduleId }
       arrival.runLimitEntries.push({ stage: 'arrived', signal, version, keys, terms, dueAt })
       return undefined
     }

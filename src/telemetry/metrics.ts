@@ -24,6 +24,8 @@ interface Instruments {
   attemptDuration: Histogram
   retries: Counter
   recoveries: Counter
+  droppedTicks: Counter
+  skippedTicks: Counter
 }
 
 const byProvider = new WeakMap<MeterProvider, Instruments>()
@@ -40,6 +42,8 @@ function create(meter: Meter): Instruments {
     steps: counter('millrace.steps.ended', '{step}', 'Steps that completed, failed for good or were skipped'),
     attemptDuration: seconds('millrace.attempt.duration', ATTEMPT_SECONDS, 'How long handlers ran'),
     retries: counter('millrace.steps.retried', '{attempt}', 'Attempts after which another was scheduled'),
+    droppedTicks: counter('millrace.ticks.dropped', '{tick}', 'Missed ticks that cronCatchUp left out'),
+    skippedTicks: counter('millrace.ticks.skipped', '{tick}', 'Ticks for which their workflow made no run'),
     recoveries: counter(
       'millrace.steps.recovered',
       '{step}',

@@ -5,6 +5,7 @@ import type { Db } from '../db/db.js'
 import { list } from '../db/rowset.js'
 import { isPaused } from '../db/rule-terms.js'
 import { milliseconds, timestamp } from '../db/sql-terms.js'
+import { earliestTick } from '../db/tick-terms.js'
 
 /**
  * All unfinished work, read in one snapshot. Every transition commits atomically, so work that moves from one of these
@@ -30,12 +31,12 @@ export interface PendingWork {
 }
 
 export async function readPendingWork(db: Db, graceMs: number): Promise<PendingWork> {
-  const { messages, definitions, runLimitEntries, tasks, unrouted } = db.t
+  const { messages, runLimitEntries, tasks, unrouted } = db.t
   // The column `lane` is a task's partition. `trigger_id > ''` is always true: it lets the planner use the primary
   // key, since a worker's connections have sequential scans turned off.
   const [pendingWork] = await db.hot<PendingWork>(sql`select
     (select min(due_at) from ${messages} where fire_at is not null) as messages,
-    (select min(next_tick_at) from ${definitions} where next_tick_at is not null) as ticks,
+    ${earliestTick(db)} as ticks,
     (select min(due_at) from ${runLimitEntries} where due_at is not null) as "runLimitEntries",
     (select min(ready_at) + ${milliseconds(graceMs)} from ${tasks} k where admitted_at is null and held_by = 'handler'
       and (select true from ${db.t.partitions} where lane = k.lane)

@@ -24,7 +24,7 @@ const NEVER = Number.POSITIVE_INFINITY
 
 const SWEPT = {
   routing: 'A signal for a wait or a listening workflow',
-  ticks: 'A cron tick',
+  ticks: "A schedule's tick",
   runLimitEntries: "A run or signal under a workflow's limits",
   unhandled: 'A step without a handler',
 }

@@ -11,6 +11,7 @@ import type { Db } from '../db/db.js'
 import { list } from '../db/rowset.js'
 import { SLACK_MS, TOOK_MS } from '../db/scan-position.js'
 import { milliseconds, timestamp } from '../db/sql-terms.js'
+import { earliestTick } from '../db/tick-terms.js'
 import type { Holder } from '../interpreter/model.js'
 import { partitionsServedBy } from '../limits/held-partitions.js'
 
@@ -93,7 +94,7 @@ export async function sendHeartbeat(
   db: Db,
   { worker, steadyMs, overdueMs, position, ownIds, listsOlder }: HeartbeatRequest,
 ): Promise<HeartbeatResult> {
-  const { workers, tasks, messages, definitions, runLimitEntries, partitions, unrouted } = db.t
+  const { workers, tasks, messages, runLimitEntries, partitions, unrouted } = db.t
   const from = timestamp(position?.from ?? 0)
   const nextQueuePartition = (before: string): SQL => sql`(select lane from ${tasks}
     where admitted_at is null and lane > ${sql.raw(`'${QUEUE_PARTITION}'`)} and lane < ${sql.raw(before)} and run_created_at >= ${from}
@@ -119,7 +120,7 @@ export async function sendHeartbeat(
       exists (select from in_flight where worker_id is null) as unclaimed,
       exists (select from in_flight where worker_id is null and admitted_at <= now - ${milliseconds(overdueMs)}) as overdue,
       (select min(fire_at) from ${messages} where fire_at >= ${from}) as "nextMessageAt",
-      (select min(next_tick_at) from ${definitions} where next_tick_at is not null) as "nextTickAt",
+      ${earliestTick(db)} as "nextTickAt",
       (select min(due_at) from ${runLimitEntries} where due_at >= ${from}) as "nextRunLimitAt",
       (select wake_at from ${partitionsServedBy(db, worker.id)} and wake_at <= now + ${milliseconds(overdueMs)} order by wake_at limit 1) as "nextPartitionAt",
       exists (select from ${partitions} where wake_at <= now - ${milliseconds(overdueMs / 4)} and gate is null) as unhandled,

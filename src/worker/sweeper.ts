@@ -1,7 +1,6 @@
 // The sweep does what has fallen due, and repairs what a crash or a lost job has left. Each heartbeat reports which
 // kinds of work are waiting, and the sweeper starts the sweep for each. A sweep of one kind never overlaps itself in
 // a process, and all of them skip locked rows, so any number of workers can sweep at once.
-import { setTimeout as sleep } from 'node:timers/promises'
 import { LRUCache } from 'lru-cache'
 import { SingleFlight } from '../base/timing.js'
 import { splitTaskId } from '../commit/tasks.js'
@@ -28,9 +27,6 @@ import type { HeartbeatResult } from './heartbeat-sql.js'
 import { MessageSweep, TOO_NEW } from './message-sweep.js'
 import type { WorkerContext } from './worker-context.js'
 
-const TICK_PAUSE_MS = 5
-/** Between two rounds of ticks, a crowded backlog gets this long to clear. */
-const MOST_TICK_WAIT_MS = 400
 const TIDY_EVERY_MS = 10_000
 const UNHANDLED_EVERY_MS = 1000
 /** Pruning runs ten times in a retention period, within these bounds. */
@@ -77,7 +73,7 @@ export class Sweeper {
   ) {
     this.#workerContext = workerContext
     const { runtime, db } = workerContext
-    const ticker = new Ticker(runtime, db)
+    const ticker = new Ticker(runtime, db, isCrowded)
     const routingPosition = new ScanPosition()
     let lastFannedOut = ''
     const singleFlight = (work: () => Promise<unknown>): SingleFlight =>
@@ -91,9 +87,6 @@ export class Sweeper {
       ticks: singleFlight(async () => {
         if (!(await ticker.fireRound())) return
         afterward()
-        // Thousands of tenants' ticks at once would crowd the backlog, and every other tenant's step would draw lots with them.
-        const waitUntil = performance.now() + MOST_TICK_WAIT_MS
-        while (isCrowded() && performance.now() < waitUntil) await sleep(TICK_PAUSE_MS)
         this.#sweeps.ticks.request()
       }),
       routing: singleFlight(async () => {

@@ -10,7 +10,7 @@ import type { Runtime } from '../commit/runtime.js'
 import type { Db } from '../db/db.js'
 import { reconnecting } from '../db/errors.js'
 import { refuseOlderWorkers } from '../db/older-workers.js'
-import { firstSharedTick, nextOccurrence } from '../definition/cron/occurrences.js'
+import { tickAfterSave } from '../definition/cron/timing.js'
 import { newerPartOf } from '../definition/newer-parts.js'
 import { workflowSchema } from '../definition/schema.js'
 import { type ParsedWorkflow, parseWorkflow, type WorkflowRule } from '../definition/validate.js'
@@ -69,27 +69,17 @@ function invalid(path: string, message: string): MillraceError {
   return refusal('INVALID_DEFINITION', 'Invalid workflow', [{ path, message }])
 }
 
-/**
- * The time of the workflow's next tick after a save. An unchanged schedule keeps its pending tick, even an overdue
- * one, so that an edit loses none. A changed schedule keeps the latest due ticks that both schedules have, and otherwise
- * starts from `now`.
- */
+/** The time of the workflow's next tick after a save. `old` may have an unreadable spec. */
 function nextTickAt(
   old: DefinitionRow | undefined,
   spec: WorkflowSpec,
   isEnabled: boolean,
   now: number,
 ): number | null {
-  const { cronExpression, cronTimezone } = spec
-  if (!isEnabled || cronExpression === undefined) return null
-  const before = old?.spec.shared as WorkflowSpec | null | undefined
-  const dueAt = old?.nextTickAt ?? undefined
-  let kept: number | undefined
-  if (before && dueAt !== undefined) {
-    const isSame = before.cronExpression === cronExpression && before.cronTimezone === cronTimezone
-    kept = isSame ? dueAt : firstSharedTick(before, spec, dueAt, now)
-  }
-  return kept ?? nextOccurrence(cronExpression, cronTimezone, now) ?? null
+  if (!isEnabled || spec.cronExpression === undefined) return null
+  const timing = old?.spec.shared as WorkflowSpec | null | undefined
+  const pending = timing && old?.nextTickAt ? { timing, nextTickAt: old.nextTickAt } : undefined
+  return tickAfterSave(spec, now, pending) ?? null
 }
 
 /**

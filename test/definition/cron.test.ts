@@ -1,6 +1,7 @@
 import fc from 'fast-check'
 import { describe, expect, it } from 'vitest'
-import { dueTicks, nextOccurrences } from '../../src/definition/cron/occurrences.js'
+import { nextOccurrences } from '../../src/definition/cron/occurrences.js'
+import { dueTicks } from '../../src/definition/cron/timing.js'
 
 const short = (time) => new Date(time).toISOString().slice(5, 16)
 const ticks = (expression, timezone, after, count) =>

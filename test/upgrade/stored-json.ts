@@ -129,6 +129,7 @@ const historyEntry = namesOf<StoredEntry>()({
 const runLimitTerms = namesOf<RunLimitTerms>()({
   ...lineage,
   ...released('priority', 'retried', 'deferred'),
+  scheduleId: ADDED,
 })
 
 const gate = namesOf<StepLimit>()({

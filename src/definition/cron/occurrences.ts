@@ -1,25 +1,17 @@
 // Computes a schedule's ticks, which are the instants at which it fires. `pattern.ts` gives wall-clock times, and
 // this file converts them by the zone's offset. When the clocks change, a schedule with fixed hours still fires for a
 // time that is skipped, and fires only once for a time that is repeated. One that fires every hour follows the clock.
-//
-// A tick that is a minute or more overdue counts as missed, and `cronCatchUp` says how many missed ticks still fire.
 import { type Issue, invalidOption, quote, refusal } from '../../base/errors.js'
 import { isRecord } from '../../base/json.js'
 import { findZone, UTC, type Zone } from '../../base/zone.js'
-import type { WorkflowSpec } from '../../types/workflows.js'
-import { type CronPattern, readCron } from './pattern.js'
+import { type CronPattern, DAY_MS, readCron } from './pattern.js'
 import { cronFault, readSchedule, zoneFault } from './schedule.js'
 
-const DAY_MS = 86_400_000
-const MISSED_AFTER_MS = 60_000
-const CAUGHT_UP = { none: 0, latest: 1, all: 1000 }
 const MAX_COUNT = 10_000
-const END_OF_TIME = Date.UTC(10_000, 0)
-
-type Schedule = Pick<WorkflowSpec, 'cronExpression' | 'cronTimezone' | 'cronCatchUp'>
+export const END_OF_TIME = Date.UTC(10_000, 0)
 
 /** Gives the first tick after an instant, or infinity. */
-type Ticks = (afterMs: number) => number
+export type Ticks = (afterMs: number) => number
 
 /** The instant in `(from, to]` at which the zone's offset changes. */
 function findClockChange(zone: Zone, from: number, to: number): number {
@@ -47,13 +39,18 @@ function nearbyTick(pattern: CronPattern, zone: Zone, from: number): number {
   return byOldClock < change + skipped ? Math.min(byOldClock, byNewClock) : byNewClock
 }
 
-function ticksOf(expression: string, timezone = 'UTC'): Ticks {
+function readOrThrow(expression: string, timezone = 'UTC'): { pattern: CronPattern; zone: Zone } {
   const pattern = readCron(expression)
   const zone = findZone(timezone)
   if (typeof pattern === 'string' || !zone) {
     const faults = { cronExpression: cronFault(expression), cronTimezone: zoneFault(timezone) }
     throw refusal('INVALID_DEFINITION', 'Invalid schedule', toIssues(faults))
   }
+  return { pattern, zone }
+}
+
+export function cronTicks(expression: string, timezone: string | undefined): Ticks {
+  const { pattern, zone } = readOrThrow(expression, timezone)
   if (zone === UTC) return pattern.after
   return (afterMs) => {
     for (let from = afterMs; from < END_OF_TIME; ) {
@@ -70,82 +67,28 @@ function toIssues(faults: Record<string, string | undefined>): Issue[] {
   return Object.entries(faults).flatMap(([path, message]) => (message ? [{ path, message }] : []))
 }
 
-const finite = (ms: number): number | undefined => (ms < END_OF_TIME ? ms : undefined)
-
-/** The first tick after `afterMs`. */
-export function nextOccurrence(
+/**
+ * How many ticks there are in `(from, to]`, without computing each. When the clocks have changed in between, the count
+ * can be out by the ticks of that hour.
+ */
+export function countCronTicks(
   expression: string,
   timezone: string | undefined,
-  afterMs: number,
-): number | undefined {
-  return finite(ticksOf(expression, timezone)(afterMs))
+  from: number,
+  to: number,
+): number {
+  const { pattern, zone } = readOrThrow(expression, timezone)
+  return pattern.count(from + zone(from), to + zone(pattern.isEveryHour ? from : to))
 }
 
 /** The first ticks in `(from, to]`, `count` at most. */
-function firstTicks(ticks: Ticks, from: number, to: number, count: number): number[] {
+export function firstTicks(ticks: Ticks, from: number, to: number, count: number): number[] {
   const found: number[] = []
   for (let tick = from; found.length < count; found.push(tick)) {
     tick = ticks(tick)
     if (tick > to) break
   }
   return found
-}
-
-/**
- * The last ticks in `(from, to]`, `count` at most. Ticks can only be computed forwards, so a span with many is halved
- * and its later half is searched first. The cost then depends on `count`, and hardly on the span's length.
- */
-function lastTicks(ticks: Ticks, from: number, to: number, count: number): number[] {
-  const few = 8
-  const first = firstTicks(ticks, from, to, few)
-  if (first.length < few) return first.slice(-count)
-  const middle = Math.floor((from + to) / 2)
-  const later = lastTicks(ticks, middle, to, count)
-  return later.length === count ? later : [...lastTicks(ticks, from, middle, count - later.length), ...later]
-}
-
-export interface DueTicks {
-  /** Oldest first. */
-  fire: number[]
-  /** The first and the last of the ticks that the catch-up policy drops. */
-  dropped?: { from: number; to: number }
-  next: number | undefined
-}
-
-/** Applies the catch-up policy to the ticks from `firstDueMs` to `nowMs`, both included. */
-export function dueTicks(schedule: Schedule, firstDueMs: number, nowMs: number, noticedMs = nowMs): DueTicks {
-  if (schedule.cronExpression === undefined) return { fire: [], next: undefined }
-  const ticks = ticksOf(schedule.cronExpression, schedule.cronTimezone)
-  const kept = CAUGHT_UP[schedule.cronCatchUp ?? 'latest']
-  const start = firstDueMs - 1
-  const missedUntil = noticedMs - MISSED_AFTER_MS
-
-  const missed = missedUntil > start ? lastTicks(ticks, start, missedUntil, kept + 1) : []
-  const lastDropped = missed.length > kept ? missed.shift() : undefined
-  const onTime = firstTicks(ticks, Math.max(start, missedUntil), nowMs, Number.POSITIVE_INFINITY)
-  return {
-    fire: [...missed, ...onTime],
-    ...(lastDropped !== undefined && { dropped: { from: ticks(start), to: lastDropped } }),
-    next: finite(ticks(Math.max(start, nowMs))),
-  }
-}
-
-/**
- * The tick from which a newly saved schedule goes on, when the schedule that it replaces has unfired ticks due from
- * `firstDueMs`. The latest due ticks that both schedules share still fire, however each is spelt, and no other past
- * tick does. Gives `undefined` when there are none.
- */
-export function firstSharedTick(
-  old: Schedule,
-  saved: Schedule,
-  firstDueMs: number,
-  nowMs: number,
-): number | undefined {
-  const { cronExpression, cronTimezone = 'UTC' } = old
-  if (cronExpression === undefined || cronFault(cronExpression) || zoneFault(cronTimezone)) return undefined
-  const oldTicks = ticksOf(cronExpression, cronTimezone)
-  const { fire } = dueTicks(saved, firstDueMs, nowMs)
-  return fire[fire.findLastIndex((tick) => oldTicks(tick - 1) !== tick) + 1]
 }
 
 /** Options of `nextOccurrences`. */
@@ -183,6 +126,6 @@ export function nextOccurrences(expression: string, options: OccurrenceOptions =
   const schedule = readSchedule(expression, timezone)
   const faults = [...toIssues(schedule.faults), ...(strict ? toIssues(schedule.warnings) : [])]
   if (faults.length > 0) throw refusal('INVALID_DEFINITION', 'Invalid schedule', faults)
-  const ticks = ticksOf(schedule.expression, schedule.timezone)
+  const ticks = cronTicks(schedule.expression, schedule.timezone)
   return firstTicks(ticks, after.getTime(), END_OF_TIME, count).map((ms) => new Date(ms))
 }

@@ -7,11 +7,31 @@ export interface CronPattern {
   isEveryHour: boolean
   /** The first time after `wallMs`, or infinity when there is none. */
   after(wallMs: number): number
+  /** How many times there are in `(fromWallMs, toWallMs]`. Its cost follows the number of days. */
+  count(fromWallMs: number, toWallMs: number): number
 }
+
+export const DAY_MS = 86_400_000
 
 const REMEDY = 'Use five fields such as "0 9 * * 1-5", six with seconds first, or a name such as "@daily".'
 const NAMES = /^@(yearly|annually|monthly|weekly|daily|hourly|minutely|secondly|weekdays|weekends)$/
 const patterns = new LRUCache<string, CronPattern>({ max: 1000 })
+
+/** On a day that the expression matches, how many of its times lie between midnight and `wallMs`, both included. */
+function timesOfDayUpTo({ fields }: CronExpression, wallMs: number): number {
+  const time = new Date(wallMs)
+  const parts: [readonly number[], number][] = [
+    [fields.second.values, time.getUTCSeconds()],
+    [fields.minute.values, time.getUTCMinutes()],
+    [fields.hour.values, time.getUTCHours()],
+  ]
+  let [count, inWholeUnit] = [1, 1]
+  for (const [values, own] of parts) {
+    count = values.filter((value) => value < own).length * inWholeUnit + (values.includes(own) ? count : 0)
+    inWholeUnit *= values.length
+  }
+  return count
+}
 
 /** The pattern of `expression`, or a message that says what is wrong with it. */
 export function readCron(expression: string): CronPattern | string {
@@ -41,6 +61,15 @@ export function readCron(expression: string): CronPattern | string {
         // The parser throws when its search finds no date.
         return Number.POSITIVE_INFINITY
       }
+    },
+    count(fromWallMs, toWallMs) {
+      let count = 0
+      for (let first = pattern.after(fromWallMs); first <= toWallMs; ) {
+        const last = Math.min(toWallMs, (Math.floor(first / DAY_MS) + 1) * DAY_MS - 1)
+        count += 1 + timesOfDayUpTo(parsed, last) - timesOfDayUpTo(parsed, first)
+        first = pattern.after(last)
+      }
+      return count
     },
   }
   if (!Number.isFinite(pattern.after(Date.UTC(2000, 0))))
