@@ -40,6 +40,7 @@ export type {
   RunCompleteEvent,
   RunStream,
   StepCompleteEvent,
+  TransactionContext,
   TriggerRegistration,
   WorkflowContext,
 } from './types/handlers.js'
@@ -61,6 +62,7 @@ export type {
 } from './types/records.js'
 export type { Stats } from './types/reports.js'
 export type { Schedule, ScheduleInput, ScheduleQuery } from './types/schedules.js'
+export type { TransactionClient, TransactionRunner } from './types/transactions.js'
 export type {
   Duration,
   RetryPolicy,

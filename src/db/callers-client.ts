@@ -2,33 +2,62 @@
 import type { Client, ClientBase, CustomTypesConfig, QueryConfig, QueryResult } from 'pg'
 import { invalidOption, type MillraceError } from '../base/errors.js'
 import { isThenable, type Statement, TYPES } from './connection.js'
-import { blameTransaction, translate } from './errors.js'
+import { translate, unusableTransaction } from './errors.js'
 
-/** `ctx.tx` has this method, which runs a statement under the engine's role whatever role the handler has taken. */
+/**
+ * A client with this method runs the engine's statements by itself. A lent `ctx.tx` has it, to run them under the
+ * engine's role whatever role the handler has taken, and so has the adapter of another library.
+ */
 export const RUN_AS_ENGINE = Symbol.for('millrace.runAsEngine')
 
-interface LentClient {
-  [RUN_AS_ENGINE]?(statement: Statement): Promise<QueryResult>
+/** Stands for the transaction of a library other than `pg`. See `libraries.ts`. */
+export interface Adapter {
+  [RUN_AS_ENGINE](statement: Statement): Promise<QueryResult>
+  /** Once the transaction has ended, the library refuses its queries, and does not run them outside it. */
+  refusesLateUse: boolean
 }
+
+export type CallersClient = ClientBase | Adapter
+
+/** How long a wrapper that has promised no result may take to hand a query to `pg`, or to hand its result back. */
+const WRAPPER_MS = 1000
+
+/** Wrappers that have given a result, and so are waited for however long they take. */
+const proven = new WeakSet<object>()
 
 function notPg(why: string): MillraceError {
   return invalidOption(
     'client',
-    `${why}. Pass the pg client itself, or a Drizzle transaction on the pg driver.`,
+    `${why}. Pass the pg client itself, or { execute(text, params) } that resolves with the rows.`,
   )
 }
 
-/** The client may be a wrapper that takes a callback, returns a promise, or does both. */
-function query(client: ClientBase, config: QueryConfig): Promise<QueryResult | undefined> {
-  return new Promise((resolve, reject) => {
+/**
+ * The client may be a wrapper that takes a callback, returns a promise, or does both. One that does neither is given
+ * up, and resolves with nothing, unless `isWithServer` says that the wait is the server's.
+ */
+function query(
+  client: ClientBase,
+  config: QueryConfig,
+  isWithServer: () => boolean,
+): Promise<QueryResult | undefined> {
+  let timer: NodeJS.Timeout | undefined
+  return new Promise<QueryResult | undefined>((resolve, reject) => {
     const returned: unknown = client.query(config, (error, result) =>
       error ? reject(error) : resolve(result),
     )
+    const awaitCallback = (): void => {
+      timer = setInterval(() => isWithServer() || resolve(undefined), WRAPPER_MS)
+    }
     // A wrapper that has handed the callback on gives no result, and the callback is still to come.
     const mayCallBack = client.query.length !== 1
     if (isThenable(returned))
-      returned.then((result) => (result || !mayCallBack) && resolve(result as QueryResult), reject)
-  })
+      returned.then(
+        (result) => (result || !mayCallBack ? resolve(result as QueryResult) : awaitCallback()),
+        reject,
+      )
+    else awaitCallback()
+  }).finally(() => clearInterval(timer))
 }
 
 /**
@@ -45,18 +74,32 @@ async function executeChecked(
     return TYPES.getTypeParser(oid)
   }
   const types = { getTypeParser } as CustomTypesConfig
-  const result = await query(client, { text, values, types, rowMode } as QueryConfig).catch((error) => {
+  let wasRead = false
+  const config = {
+    get text() {
+      wasRead = true
+      return text
+    },
+    values,
+    types,
+    rowMode,
+  } as QueryConfig
+  const isWithServer = (): boolean => proven.has(client) || (wasRead && !wasParsed) || 'connection' in client
+  const result = await query(client, config, isWithServer).catch((error) => {
     throw error instanceof TypeError ? notPg(`its query method threw: ${error.message}`) : translate(error)
   })
   if (!Array.isArray(result?.rows)) throw notPg("its query method does not give pg's result")
   if (!wasParsed && Object.keys(result.rows[0] ?? {}).length > 0)
     throw notPg('its query method does not hand the whole query object to pg')
+  proven.add(client)
   return result
 }
 
-export function executeForCaller(client: ClientBase, statement: Statement): Promise<QueryResult> {
-  const running = (client as LentClient)[RUN_AS_ENGINE]?.(statement) ?? executeChecked(client, statement)
-  return running.catch(blameTransaction)
+export function executeForCaller(client: CallersClient, statement: Statement): Promise<QueryResult> {
+  const running =
+    (client as Partial<Adapter>)[RUN_AS_ENGINE]?.(statement) ??
+    executeChecked(client as ClientBase, statement)
+  return running.catch((error) => Promise.reject(unusableTransaction(error) ?? error))
 }
 
 interface TransactionWatch {
@@ -84,10 +127,11 @@ function watchOf(connection: Client['connection']): TransactionWatch {
 /**
  * Runs `work` on the caller's client, and calls `onEnd` once its transaction is over, or at once if it is in none.
  * This is how workers are woken, since a NOTIFY inside the transaction would make the caller's commit wait for a
- * lock on the whole server, and forbid PREPARE TRANSACTION. A wrapper that hides `pg`'s connection cannot be watched.
+ * lock on the whole server, and forbid PREPARE TRANSACTION. A wrapper or a library that hides `pg`'s connection
+ * cannot be watched.
  */
 export async function afterTransaction<Result>(
-  client: ClientBase,
+  client: CallersClient,
   work: () => Promise<Result>,
   onEnd: () => void,
 ): Promise<Result> {

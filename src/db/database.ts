@@ -1,7 +1,7 @@
-import type { ClientBase, Pool } from 'pg'
+import type { Pool } from 'pg'
 import { MillraceError } from '../base/errors.js'
 import { endsWithin } from '../base/timing.js'
-import { executeForCaller } from './callers-client.js'
+import { type CallersClient, executeForCaller } from './callers-client.js'
 import { Statements } from './compile.js'
 import { Connection, type ConnectionPolicy } from './connection.js'
 import { Db, type Installation } from './db.js'
@@ -75,7 +75,7 @@ export class Database {
   }
 
   /** Never depends on a connection from the pool, whose last client the caller may be holding. */
-  async openOn(client: ClientBase): Promise<Db> {
+  async openOn(client: CallersClient): Promise<Db> {
     const installation = this.#installation ?? this.#seenOnClient ?? (await this.#findForClient(client))
     return Db.onClient(installation, client)
   }
@@ -106,7 +106,7 @@ export class Database {
   }
 
   /** Finds the installation that the pool leads to, whatever search path or role the caller has set on its client. */
-  async #findForClient(client: ClientBase): Promise<Installation> {
+  async #findForClient(client: CallersClient): Promise<Installation> {
     const run: Run = (statement) => executeForCaller(client, statement)
     const { db, schema } = this.#options
     const replacedPath = schema === undefined ? await readReplacedPath(run) : undefined

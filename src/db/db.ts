@@ -4,9 +4,9 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { type SQL, sql } from 'drizzle-orm'
 import { drizzle, type PgRemoteDatabase } from 'drizzle-orm/pg-proxy'
-import type { ClientBase, Pool, QueryResult } from 'pg'
+import type { Pool, QueryResult } from 'pg'
 import { Json } from '../base/json.js'
-import { executeForCaller } from './callers-client.js'
+import { type CallersClient, executeForCaller } from './callers-client.js'
 import { compile, type PieceFor, type Statements } from './compile.js'
 import {
   Connection,
@@ -113,7 +113,7 @@ export class Db {
   }
 
   /** Inside a transaction that the caller began and will end. */
-  static onClient(installation: Installation, client: ClientBase): Db {
+  static onClient(installation: Installation, client: CallersClient): Db {
     return new Db(installation, (statement) => executeForCaller(client, statement))
   }
 

@@ -102,9 +102,9 @@ const UNUSABLE: Record<string, string> = {
 }
 
 /** For a statement in the caller's own transaction, whose state is no outage and which no second try can mend. */
-export function blameTransaction(error: unknown): never {
+export function unusableTransaction(error: unknown): MillraceError | undefined {
   const fault = isFatal(error) ? undefined : UNUSABLE[sqlState(error) ?? '']
-  throw fault ? new MillraceError('INVALID_STATE', `client: ${fault}`, { cause: error }) : error
+  return fault ? new MillraceError('INVALID_STATE', `client: ${fault}`, { cause: error }) : undefined
 }
 
 /** The cause of a call's failure when its pool has been ended. */

@@ -11,6 +11,7 @@ import { type Connection, GENERIC_PLANS, type Statement } from './connection.js'
 import { type Db, transactionSettings } from './db.js'
 import { unavailable } from './errors.js'
 import { textsOf } from './pools.js'
+import { type Rewritten, Savepoints } from './savepoints.js'
 import { assume, type Baseline, baselineOf, type Identity, READ_IDENTITY } from './session-state.js'
 
 /** Set for the length of the transaction, so it is gone if the handler has ended that. */
@@ -38,10 +39,22 @@ function lateUse(): MillraceError {
 }
 
 /** A caller who gave a callback holds no promise, so a rejection would go unhandled and end the process. */
-function refuseLateQuery(callback: unknown): Promise<never> | undefined {
-  if (typeof callback !== 'function') return Promise.reject(lateUse())
-  process.nextTick(callback, lateUse())
+function refuseQuery(args: unknown[], error: unknown): Promise<never> | undefined {
+  const callback = callbackOf(args)
+  if (!callback) return Promise.reject(error)
+  process.nextTick(callback, error)
   return undefined
+}
+
+type Callback = (error: unknown, result?: unknown) => void
+
+function callbackOf(args: unknown[]): Callback | undefined {
+  const callback = args.at(-1)
+  return typeof callback === 'function' ? (callback as Callback) : undefined
+}
+
+function isSubmittable(query: unknown): boolean {
+  return typeof (query as { submit?: unknown } | undefined)?.submit === 'function'
 }
 
 export class HandlerSession {
@@ -54,6 +67,7 @@ export class HandlerSession {
   readonly #baseline: Baseline
   readonly #backendPid: number
   readonly #keepAlive: NodeJS.Timeout
+  readonly #savepoints = new Savepoints()
   /** Counts what has been sent on `client`, and of that what was more than a plain query. */
   readonly #sent = { statements: 0, commands: 0 }
   /** Set while the engine has the connection, or something waits for it to finish. */
@@ -96,8 +110,12 @@ export class HandlerSession {
     }
   }
 
+  get tx(): PoolClient {
+    return this.client
+  }
+
   /** Returns a function that tells whether what has been sent since this call may depend on the commit. */
-  watchWrites(): () => Promise<boolean> {
+  async watchWrites(): Promise<() => Promise<boolean>> {
     const before = { ...this.#sent }
     return async () => {
       if (this.#sent.commands > before.commands) return true
@@ -183,10 +201,33 @@ export class HandlerSession {
     return result
   }
 
-  /** Keeps `pg`'s three ways to query: with a promise, with a callback, and with an object such as a cursor. */
   #query(args: unknown[]): unknown {
-    const callback = args.at(-1)
-    if (this.#isOver) return refuseLateQuery(callback)
+    if (this.#isOver) return refuseQuery(args, lateUse())
+    let rewritten: Rewritten | undefined
+    try {
+      rewritten = this.#savepoints.rewrite(textsOf(args)[0] ?? '')
+    } catch (error) {
+      return refuseQuery(args, error)
+    }
+    return rewritten ? this.#sendRewritten(args, rewritten) : this.#send(args)
+  }
+
+  /** Only plain text is sent, since the name of a prepared statement would stand for the text as it was. */
+  #sendRewritten(args: unknown[], { text, onFailure }: Rewritten): unknown {
+    const [query] = args
+    if (isSubmittable(query))
+      return this.#send([Object.assign(query as object, { text, name: undefined }), ...args.slice(1)])
+    const config = { ...(typeof query === 'object' && query), text, name: undefined, queryMode: undefined }
+    const sending = this.#send([config]) as Promise<unknown>
+    sending.catch(onFailure)
+    const callback = callbackOf(args)
+    if (!callback) return sending
+    sending.then((result) => callback(null, result), callback)
+    return undefined
+  }
+
+  /** Keeps `pg`'s three ways to query: with a promise, with a callback, and with an object such as a cursor. */
+  #send(args: unknown[]): unknown {
     this.#sent.statements++
     const [text = ''] = textsOf(args)
     if (!PLAIN_QUERY.test(text)) this.#sent.commands++
@@ -196,9 +237,8 @@ export class HandlerSession {
     if (!this.#lastTurn) return send()
     // Wrap the query's promise in a list, so that the turn ends when the query is sent and not when it is answered.
     const sent = this.#inTurn(() => [send()])
-    const isSubmittable = typeof (args[0] as { submit?: unknown } | undefined)?.submit === 'function'
-    if (typeof callback !== 'function' && !isSubmittable) return sent.then(([result]) => result)
-    return isSubmittable ? args[0] : undefined
+    if (isSubmittable(args[0])) return args[0]
+    return callbackOf(args) ? undefined : sent.then(([result]) => result)
   }
 
   /** No query of the handler's may run in between, or it would escape row-level security. */

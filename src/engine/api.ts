@@ -23,6 +23,8 @@ import type {
   ActionOptions,
   ConditionHandler,
   NoServices,
+  Replacing,
+  TransactionHandler,
   TriggerRegistration,
 } from '../types/handlers.js'
 import type {
@@ -38,6 +40,7 @@ import type {
 } from '../types/records.js'
 import type { Stats } from '../types/reports.js'
 import type { Schedule, ScheduleInput, ScheduleName, ScheduleQuery } from '../types/schedules.js'
+import type { TransactionRunner, UnannotatedTransaction } from '../types/transactions.js'
 import type { Duration, WorkflowChanges, WorkflowDefinition, WorkflowInput } from '../types/workflows.js'
 
 /** The same input, with a `tenantId` that `forTenant` fills in. */
@@ -165,9 +168,19 @@ export interface Engine<Services = NoServices> extends EngineMethods<false> {
   stop(options?: StopOptions): Promise<void>
 
   /** Describes a type of signal. With a `payloadSchema`, this process checks each payload that it emits. */
-  registerTrigger(type: string, registration: TriggerRegistration): void
-  registerAction(name: string, handler: ActionHandler<Services>, options?: ActionOptions<Services>): void
-  registerCondition(name: string, handler: ConditionHandler<Services>): void
+  registerTrigger(type: string, registration: TriggerRegistration & Replacing, options?: Replacing): void
+  /** Registers an action that runs in the application's own transaction. */
+  registerAction<Tx = UnannotatedTransaction>(
+    name: string,
+    handler: TransactionHandler<Tx, Services>,
+    options: ActionOptions<Services, Tx> & Replacing & { transaction: TransactionRunner<Tx> },
+  ): void
+  registerAction(
+    name: string,
+    handler: ActionHandler<Services>,
+    options?: ActionOptions<Services> & Replacing,
+  ): void
+  registerCondition(name: string, handler: ConditionHandler<Services>, options?: Replacing): void
   /** Registers a built workflow's handlers and upserts it, by default for `ALL_TENANTS`. */
   deploy(workflow: Deployable, options?: { tenantId?: string }): Promise<WorkflowDefinition>
 

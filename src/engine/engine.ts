@@ -17,7 +17,7 @@ import { PayloadSchemas } from '../signals/payload-schemas.js'
 import type { NoServices } from '../types/handlers.js'
 import { Lifecycle } from '../worker/lifecycle.js'
 import { Deployer } from '../workflows/deploy.js'
-import { parseHandler, Registry } from '../workflows/registry.js'
+import { Registry } from '../workflows/registry.js'
 import type { Engine } from './api.js'
 import { type EngineConfig, parseConfig, type Settings } from './config.js'
 import { inspect } from './inspect.js'
@@ -104,9 +104,10 @@ export function assemble<Services>(
     migrate: () => lifecycle.migrate(),
     start: (options) => lifecycle.start(options),
     stop: (options) => lifecycle.stop(options),
-    registerTrigger: (type, registration) => registry.addTrigger(type, registration),
-    registerAction: (name, handler, options) => registry.add(parseHandler('action', name, handler, options)),
-    registerCondition: (name, handler) => registry.add(parseHandler('condition', name, handler)),
+    registerTrigger: (type, registration, options) => registry.addTrigger(type, registration, options),
+    registerAction: (name: string, handler: unknown, options?: unknown) =>
+      registry.register('action', name, handler, options),
+    registerCondition: (name, handler, options) => registry.register('condition', name, handler, options),
     deploy: (workflow, options) => deployer.deploy(workflow, options),
     forTenant: (tenantId) => methodsFor(parts, parseArgument(oneTenant, tenantId, ['tenantId'])),
     setTenantLimits: (tenantId, limits) => setTenantLimits(runtime, tenantId, limits),

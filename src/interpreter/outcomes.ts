@@ -10,6 +10,7 @@ import { allSteps } from '../definition/walk.js'
 import type { StepProgress } from '../types/records.js'
 import type { RetryPolicy } from '../types/workflows.js'
 import { cancelOnAnySignal, heedsCancelOn } from './cancel-on.js'
+import { unlessCommitted } from './committed-result.js'
 import type { Move } from './kind.js'
 import { definitionOf } from './lists.js'
 import { type Holder, type LogEntry, NOW, type Outcome, type Step } from './model.js'
@@ -57,7 +58,7 @@ function backoffMs(policy: RetryPolicy<number>, failedAttempt: number, chance: n
 /** Returns false, and changes nothing, when the worker no longer holds the step. */
 export function* report(
   runState: RunState,
-  { path, holder, logs = [], progress, outcome, stepLimits }: Report,
+  { path, holder, logs = [], progress, outcome: reported, stepLimits }: Report,
 ): Flow<boolean> {
   const step = yield* runState.find(path)
   const current = step?.task?.holder
@@ -65,12 +66,12 @@ export function* report(
   if (isTooNew(runState.version)) {
     // This process is too old for the workflow, so it can only hand back a claim that it has released. Every other
     // outcome, a crash or an abort included, is left for a newer worker to decide.
-    const canLeave = outcome?.kind === 'released' && !step.state.abort
+    const canLeave = reported?.kind === 'released' && !step.state.abort
     if (canLeave) leaveStep(runState, step)
     return canLeave
   }
   const started = step.task?.startedAt !== undefined
-  const neverRan = outcome?.kind === 'withheld' || (outcome?.kind === 'released' && outcome.notStarted)
+  const neverRan = reported?.kind === 'withheld' || (reported?.kind === 'released' && reported.notStarted)
   if (!neverRan) noteStart(runState, step)
   for (const log of logs) runState.changes.logs.push({ step, ...log })
   if (progress) {
@@ -78,7 +79,8 @@ export function* report(
     runState.record('step_progress', step, { ...progress })
     runState.touch(step)
   }
-  if (!outcome) return true
+  if (!reported) return true
+  const outcome = yield* unlessCommitted(runState, step, reported)
   // Search for a `cancelOn` signal only when the run's last active step ends, or when a step is handed back to run
   // again. A wide `foreach` would otherwise search once for each item.
   if (heedsCancelOn(runState) && (runState.run.state.active === 1 || outcome.kind === 'released')) {

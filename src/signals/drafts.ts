@@ -1,9 +1,18 @@
-import type { ClientBase } from 'pg'
 import { z } from 'zod'
-import { date, expected, longKey, name, oneTenant, options, parseArgument, whole } from '../base/arguments.js'
+import {
+  date,
+  expectedType,
+  longKey,
+  name,
+  oneTenant,
+  options,
+  parseArgument,
+  whole,
+} from '../base/arguments.js'
 import { digest, newId } from '../base/ids.js'
 import { Json } from '../base/json.js'
 import type { Limits } from '../base/limits.js'
+import { clientOf, KNOWN_TRANSACTIONS } from '../db/libraries.js'
 import type { Signal, Version } from '../interpreter/model.js'
 import type { Lineage } from '../interpreter/stored.js'
 import { jsonObject, payloadOf } from '../queries/parse.js'
@@ -46,19 +55,8 @@ const signalInput = options({
   createdAt: z.unknown().optional(),
 })
 
-/** The client behind a Drizzle transaction, or the client itself. A pool has no transaction to join. */
-function clientOf(given: unknown): ClientBase | undefined {
-  const client = (given as { session?: { client?: unknown } } | null)?.session?.client ?? given
-  const isClient =
-    typeof (client as ClientBase | null)?.query === 'function' && !('totalCount' in (client as object))
-  return isClient ? (client as ClientBase) : undefined
-}
-
 const emitOptions = options({
-  client: expected(
-    'a pg client or a Drizzle transaction on the pg driver',
-    (given) => clientOf(given) !== undefined,
-  ).transform(clientOf),
+  client: expectedType(KNOWN_TRANSACTIONS, (given) => clientOf(given) !== undefined).transform(clientOf),
   startAt: date.transform((time) => time.getTime()),
   priority: whole(1, 10),
 }).partial()

@@ -6,14 +6,13 @@
 // Two things can make a tenant's signals slow to store: costly workflows, and idempotency keys that another open
 // transaction holds. Such signals leave the shared batches for batches of one tenant each, which take turns.
 import { setTimeout as sleep } from 'node:timers/promises'
-import type { ClientBase } from 'pg'
 import { Batcher, type BatchPlan, fulfilled, rejected } from '../base/batcher.js'
 import { inBackground } from '../base/detached.js'
 import { MillraceError } from '../base/errors.js'
 import { wakeWorkers } from '../commit/publish.js'
 import type { Runtime } from '../commit/runtime.js'
 import { type BatchKind, POSTPONED, type Postponed } from '../commit/turn.js'
-import { afterTransaction } from '../db/callers-client.js'
+import { afterTransaction, type CallersClient } from '../db/callers-client.js'
 import type { Db } from '../db/db.js'
 import { affectsWholeBatch, isContention, reconnecting } from '../db/errors.js'
 import { warnOfMismatch } from '../dispatch/mismatch.js'
@@ -129,7 +128,7 @@ export class Emitter {
     })
   }
 
-  async one(draft: Draft, client?: ClientBase): Promise<Signal> {
+  async one(draft: Draft, client?: CallersClient): Promise<Signal> {
     if (client) return (await this.many([draft], client))[0] as Signal
     const { signal, runLimitGroups } = await this.#store(draft)
     if (runLimitGroups.length > 0) await Promise.all(runLimitGroups.map((group) => this.#settle(group)))
@@ -137,7 +136,7 @@ export class Emitter {
   }
 
   /** Stores all of the drafts or none, in the caller's transaction if `client` is given. */
-  async many(drafts: Draft[], client?: ClientBase): Promise<Signal[]> {
+  async many(drafts: Draft[], client?: CallersClient): Promise<Signal[]> {
     if (client) {
       const tx = await this.#runtime.database.openOn(client)
       if (!this.#runtime.worker) await warnOfMismatch(this.#runtime, tx)

@@ -47,7 +47,7 @@ export class TestDriver {
 
   async turn(now: number): Promise<Turn> {
     const { workerContext, sweeper, profile } = this.parts
-    const handlers = workerContext.registry.handlers.size
+    const handlers = workerContext.registry.revision
     if (handlers !== this.#handlers) await registerWorker(workerContext.db, profile())
     this.#handlers = handlers
     const { pendingWork, states } = await this.#readPending()

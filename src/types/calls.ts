@@ -1,18 +1,13 @@
 // What the engine's methods take, and the small results that go with that. Public types live apart from the
 // code that uses them, so that a user's compiler never loads the declarations of the store or of Drizzle.
-import type { ClientBase } from 'pg'
 import type { TriggerInput, WorkflowStatus } from './records.js'
+import type { TransactionClient } from './transactions.js'
 import type { Duration } from './workflows.js'
-
-/** A Drizzle transaction on the `pg` driver. */
-export interface DrizzleTransaction {
-  rollback(): never
-}
 
 /** Options of `emit`, `emitMany` and `startRun`. */
 export interface EmitOptions {
-  /** A `pg` client or a Drizzle transaction. The signal then commits, or rolls back, with the caller's transaction. */
-  client?: ClientBase | DrizzleTransaction
+  /** The caller's transaction, in `pg` or an ORM. The signal then commits, or rolls back, with it. */
+  client?: TransactionClient
   /** Holds the runs `pending` until then. */
   startAt?: Date
   /** From 1 to 10, higher first. By default the workflow's. */

@@ -1,6 +1,7 @@
 import type { StandardSchemaV1 } from '@standard-schema/spec'
 import type { PoolClient } from 'pg'
 import type { TriggerEnvelope, TriggerInput, WorkflowRun, WorkflowStepRun } from './records.js'
+import type { TransactionRunner, UnannotatedTransaction } from './transactions.js'
 import type { Duration, WorkflowStep } from './workflows.js'
 
 /** The type of `ctx.services` when an engine is given none. */
@@ -80,6 +81,12 @@ export interface WorkflowContext<Services = NoServices> {
   createWaitToken(stepName: string): Promise<string>
 }
 
+/** What a handler with the `transaction` option is given. */
+export interface TransactionContext<Tx, Services = NoServices> extends Omit<WorkflowContext<Services>, 'tx'> {
+  /** The application's own transaction, as the option passed it to `work`. */
+  tx: Tx
+}
+
 /** What an action returns. Returning nothing is a success. */
 export interface ActionResult {
   success: boolean
@@ -97,6 +104,11 @@ type ActionReturn = ActionResult | void
 /** Does a step's work. It runs at least once, so it should be safe to repeat. */
 export type ActionHandler<Services = NoServices> = (
   ctx: WorkflowContext<Services>,
+) => ActionReturn | Promise<ActionReturn>
+
+/** An action with the `transaction` option. What it writes through `ctx.tx` is written exactly once. */
+export type TransactionHandler<Tx, Services = NoServices> = (
+  ctx: TransactionContext<Tx, Services>,
 ) => ActionReturn | Promise<ActionReturn>
 
 /** Decides whether a run goes on. */
@@ -119,11 +131,13 @@ export interface LimitKey<Services = NoServices> {
 }
 
 /** Options of `registerAction`. */
-export interface ActionOptions<Services = NoServices> {
+export interface ActionOptions<Services = NoServices, Tx = UnannotatedTransaction> {
   /** When false, a replay skips this action. True by default. */
   replaySafe?: boolean
   /** Gives the handler `ctx.tx`. */
   transactional?: boolean
+  /** Runs the handler in the application's own transaction, which it gets as `ctx.tx`. */
+  transaction?: TransactionRunner<Tx>
   /** Asked after each failed attempt. False ends the attempts. */
   shouldRetry?(error: Error, ctx: WorkflowContext<Services>): boolean | Promise<boolean>
   /** Checks `ctx.input`. A mismatch is `INVALID_INPUT`. */
@@ -138,6 +152,12 @@ export interface ActionOptions<Services = NoServices> {
   rateLimit?: LimitKey<Services> & { limit: number; windowMs: Duration }
   /** After `failures` in a row, steps wait. After `resetMs` one goes as a trial. */
   breaker?: LimitKey<Services> & { failures: number; resetMs: Duration }
+}
+
+/** The last argument of `registerAction`, `registerCondition` and `registerTrigger` may have this. */
+export interface Replacing {
+  /** Takes the place of what was registered under this name. Attempts that are running finish on the old handler. */
+  replace?: boolean
 }
 
 /** Given to `onStepComplete`. */

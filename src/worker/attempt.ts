@@ -26,6 +26,8 @@ import { updateStepLimit } from '../limits/step-limits-sql.js'
 import type { WorkflowContext } from '../types/handlers.js'
 import { describeHandler, type Handler } from '../workflows/registry.js'
 import { stepLimitsOf, stepLimitUpdatesFor } from './action-limits.js'
+import { AppTransaction } from './app-transaction.js'
+import type { HandlersTransaction } from './attempt-context.js'
 import { AttemptLog, type Notes } from './attempt-log.js'
 import type { Applied, RunEvent, SlotOffer } from './committer.js'
 import { isNearDeadline, stopIfOverdue } from './deadline.js'
@@ -66,6 +68,7 @@ export class Attempt {
   #controller: AbortController | undefined
   #tx: StepTransaction | undefined
   #streamWriter: StreamWriter | undefined
+  #appTx: AppTransaction | undefined
   #beganAt = performance.now()
   #cutShort: ((outcome: Outcome | Promise<Outcome>) => void) | undefined
   #isRunning = false
@@ -191,7 +194,7 @@ export class Attempt {
     claim.handler = isMissing ? handler : handler.id
     if (isMissing) return this.#leaveForAnother()
     if (claim.runState.run.isReplay && handler.options.replaySafe === false) return { kind: 'withheld' }
-    const newContext = (): WorkflowContext =>
+    const newContext = (session: HandlersTransaction | undefined = this.#tx?.session): WorkflowContext =>
       contextFor(
         {
           workerContext: this.#workerContext,
@@ -199,7 +202,7 @@ export class Attempt {
           attemptLog: this.#attemptLog,
           signal: this.#signal,
           streamWriter: this.#writer,
-          session: this.#tx?.session,
+          session,
         },
         seen,
       )
@@ -219,11 +222,21 @@ export class Attempt {
       )
       this.#tx = new StepTransaction(this.#workerContext, session, this.#interrupted)
     }
+    if (handler.options.transaction) {
+      this.#appTx = new AppTransaction(
+        this.#workerContext,
+        claim,
+        handler.options.transaction,
+        this.#interrupted,
+      )
+      const committed = await this.#appTx.recall()
+      if (committed) return committed
+    }
     if (isNearDeadline(claim, this.#now()) && (await stopIfOverdue(this.#workerContext, claim)))
       return NOT_STARTED
     // If the run was canceled meanwhile, do not call the handler.
     if (this.#host.isClosed() || this.#controller?.signal.aborted) return RELEASED
-    return detached(() => observed(this.#workerContext, claim, () => this.#call(handler, newContext())))
+    return detached(() => observed(this.#workerContext, claim, () => this.#callOnce(handler, newContext)))
   }
 
   async #leaveForAnother(): Promise<undefined> {
@@ -240,7 +253,19 @@ export class Attempt {
     return undefined
   }
 
-  #call(handler: Handler, ctx: WorkflowContext): Promise<Outcome> {
+  /** With the `transaction` option, the handler's context is made inside the application's transaction. */
+  #callOnce(
+    handler: Handler,
+    newContext: (session?: HandlersTransaction) => WorkflowContext,
+  ): Promise<Outcome> {
+    const ctx = newContext()
+    const appTx = this.#appTx
+    if (!appTx) return this.#call(handler, ctx, () => this.#invoke(handler, ctx))
+    const invoke = (): Promise<Outcome> => appTx.run((session) => this.#invoke(handler, newContext(session)))
+    return this.#call(handler, ctx, invoke).then((outcome) => appTx.settle(outcome))
+  }
+
+  #call(handler: Handler, ctx: WorkflowContext, invoke: () => Promise<Outcome>): Promise<Outcome> {
     const { timeoutMs } = definitionOf(this.claim.runState, this.claim.step)
     return new Promise((resolve) => {
       const timeOut = (): void => {
@@ -265,7 +290,7 @@ export class Attempt {
         this.#isRunning = false
         if (this.#cutShort) end(outcome())
       }
-      this.#invoke(handler, ctx).then(
+      invoke().then(
         (outcome) => settle(() => outcome),
         (thrown) => settle(() => outcomeOfThrow(thrown, handler, ctx)),
       )

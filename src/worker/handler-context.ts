@@ -115,7 +115,7 @@ export function contextFor(
     idempotencyKey: idempotencyKeyOf(claim),
     log: attemptLog.logger(),
     emit: emitter(attemptContext, emitPositions),
-    tx: attemptContext.session?.client,
+    tx: attemptContext.session?.tx,
     memo: (key, compute) => {
       memos ??= new Memos(attemptContext, emitPositions)
       return memos.get(key, compute)

@@ -79,7 +79,7 @@ export class Memos {
 
   async #compute(key: string, name: string, compute: () => unknown): Promise<Json> {
     const { workerContext, claim, session } = this.#attemptContext
-    const mayHaveWritten = session?.watchWrites()
+    const mayHaveWritten = session && (await session.watchWrites())
     const positionsBefore = new Map(this.#emitPositions)
     const value = await computeUnder(key, compute)
     const json =

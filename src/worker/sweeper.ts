@@ -131,7 +131,7 @@ export class Sweeper {
     if (found.nextRunLimitAt !== null) runLimitEntries.requestIn(found.nextRunLimitAt - found.now)
     if (found.unrouted) routing.request()
     // A deployment changes the fleet, and an old worker may put a partition to sleep until the moment that it leaves.
-    const fleet = `${found.fleet} ${this.#workerContext.registry.handlers.size}`
+    const fleet = `${found.fleet} ${this.#workerContext.registry.revision}`
     if (fleet !== this.#fleet) this.#sweeps.changedLimits.request()
     this.#fleet = fleet
     if (found.overdue) overdue.request()

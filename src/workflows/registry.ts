@@ -13,16 +13,17 @@ import {
   standardSchema,
   whole,
 } from '../base/arguments.js'
-import { MillraceError, quote } from '../base/errors.js'
+import { invalidOption, MillraceError, quote } from '../base/errors.js'
 import { ALL_TENANTS } from '../base/limits.js'
 import type { ActionOptions, TriggerRegistration, WorkflowContext } from '../types/handlers.js'
 import { type HandlerKind, handlerId, type Owner, scopedId, splitHandlerId } from './handler-names.js'
 
 const limitKey = { key: callback.optional(), scope: oneOf(['tenant', 'global']).optional() }
 
-const actionOptions = options({
+const actionFields = {
   replaySafe: flag,
   transactional: flag,
+  transaction: callback,
   shouldRetry: callback,
   inputSchema: standardSchema,
   outputSchema: standardSchema,
@@ -30,13 +31,18 @@ const actionOptions = options({
   concurrency: options({ limit: whole(1), ...limitKey }),
   rateLimit: options({ limit: whole(1), windowMs: duration(1), ...limitKey }),
   breaker: options({ failures: whole(1), resetMs: duration(1), ...limitKey }),
-}).partial()
+}
+const actionOptions = options(actionFields).partial()
+
+const replacing = options({ replace: flag }).partial()
+const BY_HAND = { action: options({ ...actionFields, replace: flag }).partial(), condition: replacing }
 
 const triggerRegistration = options({
   source: name,
   resourceType: name.optional(),
   payloadSchema: standardSchema.optional(),
 })
+const triggerByHand = triggerRegistration.extend(replacing.shape)
 
 /** A registered action or condition, with its options checked and their durations as numbers. */
 export interface Handler {
@@ -62,7 +68,7 @@ export function describeHandler(id: string): string {
 }
 
 function taken(what: string): MillraceError {
-  const message = `The ${what} is already registered. Register each name once.`
+  const message = `The ${what} is already registered. Register each name once, or pass replace: true.`
   return new MillraceError('INVALID_OPTIONS', message, { issues: [{ path: 'name', message }] })
 }
 
@@ -73,6 +79,8 @@ export function parseHandler(
   given: unknown = {},
 ): Handler {
   const parsed: z.output<typeof actionOptions> = parseArgument(actionOptions, given)
+  if (parsed.transactional && parsed.transaction)
+    throw invalidOption('transaction', 'cannot go with transactional: true. Keep one of the two.')
   const parsedName = parseArgument(name, handlerName, ['name'])
   return {
     kind,
@@ -160,6 +168,12 @@ export class Registry {
   readonly #byHand: Handler[] = []
   /** The ids that deploys in progress will register, held so that nothing else takes them meanwhile. */
   readonly #pendingIds = new Map<string, Owner>()
+  #replacements = 0
+
+  /** Changes when a handler is added or replaced, and with it perhaps the limits that steps wait for. */
+  get revision(): number {
+    return this.handlers.size + this.#replacements
+  }
 
   /** The handler that has this as its own id, and not as an alias. */
   named(id: string): Handler | undefined {
@@ -184,6 +198,15 @@ export class Registry {
     return this.#deployments.has(key)
   }
 
+  /** For `registerAction` and `registerCondition`. */
+  register(kind: HandlerKind, handlerName: unknown, call: unknown, given: unknown = {}): void {
+    const { replace, ...handlerOptions } = parseArgument<{ replace?: boolean }>(BY_HAND[kind], given)
+    const handler = parseHandler(kind, handlerName, call, handlerOptions)
+    const old = replace ? this.named(handler.id) : undefined
+    if (old) this.#replace({ ...handler, name: old.name, owner: old.owner })
+    else this.add(handler)
+  }
+
   add(handler: Handler): void {
     this.#refuseTaken(handler)
     this.handlers.set(handler.id, handler)
@@ -194,9 +217,13 @@ export class Registry {
     }
   }
 
-  addTrigger(type: unknown, registration: unknown): void {
+  addTrigger(type: unknown, given: unknown, more: unknown = {}): void {
+    const { replace = parseArgument(replacing, more).replace, ...registration } = parseArgument(
+      triggerByHand,
+      given,
+    )
     const trigger = parseTrigger(type, registration)
-    if (this.triggers.has(trigger.type)) throw taken(`signal type ${quote(type)}`)
+    if (!replace && this.triggers.has(trigger.type)) throw taken(`signal type ${quote(type)}`)
     this.triggers.add(trigger)
   }
 
@@ -228,6 +255,17 @@ export class Registry {
   /** Removes an alias, so that the steps which wait under that id go to other workers. A handler's own id is kept. */
   dropAlias(id: string): void {
     if (!this.named(id)) this.handlers.delete(id)
+  }
+
+  /** Takes the old handler's place under its id and all of its aliases. An attempt keeps the handler that it found. */
+  #replace(handler: Handler): void {
+    const { owner, id } = handler
+    const deployed = owner && this.deployment(owner.tenantId, owner.key)?.handlers
+    for (const handlers of [this.handlers, this.#ofAnyTenant, deployed ?? new Map<string, Handler>()])
+      for (const [key, old] of handlers) if (old.id === id) handlers.set(key, handler)
+    const position = this.#byHand.findIndex((old) => old.id === id)
+    if (position >= 0) this.#byHand[position] = handler
+    this.#replacements++
   }
 
   #refuseTaken({ id, owner }: Handler): void {

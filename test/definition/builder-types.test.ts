@@ -4,6 +4,7 @@ import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import { afterAll, beforeAll, expect, it } from 'vitest'
+import { prismaClientFolder } from '../support/orms/prisma.js'
 
 const path = (relative) => fileURLToPath(new URL(relative, import.meta.url))
 let root = ''
@@ -41,6 +42,7 @@ beforeAll(() => {
   const installed = join(root, 'app/node_modules/millrace')
   symlinkSync(path('../../node_modules'), join(root, 'node_modules'), 'junction')
   cpSync(path('types'), join(root, 'app'), { recursive: true })
+  symlinkSync(prismaClientFolder(), join(root, 'app/prisma'), 'junction')
   writeFileSync(join(root, 'app/package.json'), '{ "type": "module" }')
   cpSync(path('../../package.json'), join(installed, 'package.json'))
   expect(tsc(path('../..'), '--outDir', join(installed, 'dist'))).toEqual([])
@@ -49,7 +51,7 @@ beforeAll(() => {
 afterAll(() => rmSync(root, { recursive: true }))
 
 it('compiles what is right, with the types that storage gives', () => {
-  expect(compile('accepted.ts', 'long.ts', 'starts.ts')).toEqual([])
+  expect(compile('accepted.ts', 'long.ts', 'transactions.ts', 'starts.ts')).toEqual([])
 })
 
 it('refuses what is wrong, on its line and with a message that names the fault', () => {

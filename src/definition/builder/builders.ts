@@ -2,6 +2,7 @@
 // builder, so they all refer to one another. A builder's type parameters record the steps so far, which is how a
 // handler's `ctx.context` gets its type. They are explained above `Setting`.
 import type { PoolClient } from 'pg'
+import type { UnannotatedTransaction } from '../../types/transactions.js'
 import type { Duration, Expression } from '../../types/workflows.js'
 import type { Startable } from './compiled.js'
 import type {
@@ -11,10 +12,12 @@ import type {
   FanOutOptions,
   LoopFault,
   LoopOptions,
+  NamesGiven,
   ParallelOptions,
   Registered,
   StepContext,
   StepOptions,
+  TxOf,
   Undoing,
   WaitOptions,
 } from './options.js'
@@ -67,11 +70,16 @@ export interface StepsBuilder<S extends Setting, Seen extends Entry, Added exten
     When extends string = never,
     OnError extends Policy = never,
     Fallback extends Built = never,
+    Tx = UnannotatedTransaction,
+    Given extends PropertyKey = never,
   >(
     name: Fresh<Name, Used<Seen, Added>>,
-    handler: ((ctx: ContextOf<S, Seen, Stored<Input>, IsTransactional>) => Data) | Registered,
-    options?: ActionStepOptions<S['services'], IsReplaySafe, IsTransactional, Input> &
-      Undoing<ContextOf<S, Seen, Stored<Awaited<Data>>, IsTransactional>> &
+    handler:
+      | ((ctx: ContextOf<S, Seen, Stored<Input>, TxOf<Given, Tx, IsTransactional>>) => Data)
+      | Registered,
+    options?: ActionStepOptions<S['services'], IsReplaySafe, IsTransactional, Input, Tx> &
+      NamesGiven<Given> &
+      Undoing<ContextOf<S, Seen, Stored<Awaited<Data>>, TxOf<Given, Tx, IsTransactional>>> &
       OptionsOf<S, Seen, Used<Seen, Added>, Name, When, OnError, Fallback>,
   ): Then<
     S,
@@ -446,17 +454,8 @@ export type ContextOf<
   S extends Setting,
   Seen extends Entry,
   Input = unknown,
-  IsTransactional = false,
-> = StepContext<
-  S['payload'],
-  Results<Seen>,
-  S['services'],
-  S['config'],
-  S['item'],
-  S['index'],
-  Input,
-  [IsTransactional] extends [true] ? PoolClient : PoolClient | undefined
->
+  Tx = PoolClient | undefined,
+> = StepContext<S['payload'], Results<Seen>, S['services'], S['config'], S['item'], S['index'], Input, Tx>
 
 /** What an expression can read, as far as the compiler knows it. */
 export type VariablesOf<S extends Setting, Seen extends Entry> = {

@@ -90,7 +90,7 @@ export class Chain implements Record<StepType, unknown> {
       ...(this.#needs && { needs: this.#needs }),
       ...(fallback && { fallback: fallback(draft) }),
       ...(compensate !== undefined && {
-        compensate: draft.compensation(name, compensate, rest.transactional === true),
+        compensate: draft.compensation(name, compensate, rest),
       }),
     })
     return this.extend([...this.parts, part])

@@ -12,6 +12,7 @@ export type Fields = Record<string, unknown>
 const ACTION_OPTIONS: Record<keyof ActionOptions, true> = {
   replaySafe: true,
   transactional: true,
+  transaction: true,
   shouldRetry: true,
   inputSchema: true,
   outputSchema: true,
@@ -60,14 +61,18 @@ export class Draft {
     return { handler: name }
   }
 
-  /** What an inline compensation returns is dropped, so that a provider's reply cannot fail a rollback. */
-  compensation(step: string, undo: unknown, isTransactional: boolean): unknown {
+  /**
+   * An inline compensation gets the kind of transaction that its step has. What it returns is dropped, so that a
+   * provider's reply cannot fail a rollback.
+   */
+  compensation(step: string, undo: unknown, { transactional, transaction }: ActionOptions): unknown {
     if (typeof undo !== 'function') return undo
     const name = `${this.#key}/${step}/compensate`
     const handler = async (ctx: WorkflowContext): Promise<void> => {
       await undo(ctx)
     }
-    this.actions.push({ name, handler, options: isTransactional ? { transactional: true } : {} })
+    const options = transaction ? { transaction } : transactional === true ? { transactional } : {}
+    this.actions.push({ name, handler, options })
     return name
   }
 }

@@ -2,6 +2,7 @@ import type { StandardSchemaV1 } from '@standard-schema/spec'
 import type { PoolClient } from 'pg'
 import type { ActionOptions, WorkflowContext } from '../../types/handlers.js'
 import type { TriggerEnvelope } from '../../types/records.js'
+import type { UnannotatedTransaction } from '../../types/transactions.js'
 import type { Duration, Expression, RetryPolicy, Template, WorkflowInput } from '../../types/workflows.js'
 import type { IfGiven } from './results.js'
 import type { SignalType } from './trigger.js'
@@ -32,7 +33,7 @@ export interface StepContext<
   index: Index
   /** The step's `input`. A compensation gets the result of the step that it undoes. */
   input: Input
-  /** With `transactional: true`: a client whose writes commit together with the step's success. */
+  /** With `transactional: true` or `transaction`: a client whose writes commit together with the step's success. */
   tx: Tx
 }
 
@@ -69,9 +70,14 @@ export interface HandlerOptions {
   queue?: string
 }
 
-export interface ActionStepOptions<Services, IsReplaySafe, IsTransactional, Input>
-  extends HandlerOptions,
-    Omit<ActionOptions<Services>, 'replaySafe' | 'transactional' | 'inputSchema'> {
+export interface ActionStepOptions<
+  Services,
+  IsReplaySafe,
+  IsTransactional,
+  Input,
+  Tx = UnannotatedTransaction,
+> extends HandlerOptions,
+    Omit<ActionOptions<Services, Tx>, 'replaySafe' | 'transactional' | 'inputSchema'> {
   /** When false, a replay skips this action, so its result is optional. */
   replaySafe?: IsReplaySafe
   /** Gives the handler `ctx.tx`. */
@@ -81,6 +87,21 @@ export interface ActionStepOptions<Services, IsReplaySafe, IsTransactional, Inpu
   /** Reuses this handler's result for the same key within the tenant. */
   cache?: { key: Template; ttlMs: Duration }
 }
+
+/**
+ * Joined to a type of options, it infers `Given` as the names of those that were passed, and asks nothing of them. The
+ * names are known before a handler's parameter gets its type, which the types of unannotated functions are not.
+ */
+export type NamesGiven<Given extends PropertyKey> = [Given] extends [PropertyKey]
+  ? unknown
+  : Record<Given, unknown>
+
+/** The type of `ctx.tx` for a handler with these options. */
+export type TxOf<Given, Tx, IsTransactional> = 'transaction' extends Given
+  ? Tx
+  : [IsTransactional] extends [true]
+    ? PoolClient
+    : PoolClient | undefined
 
 export interface ConditionOptions<OnFalse> extends HandlerOptions {
   /** `'complete'` (default) ends the enclosing list, `'skip'` skips one step, and a number skips that many. */

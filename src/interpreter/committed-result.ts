@@ -1,0 +1,42 @@
+// A handler with the `transaction` option stores its result among the run's values, inside the application's own
+// transaction. If its worker dies before the outcome is recorded, that value is the proof that the handler's writes
+// were committed.
+import { digest } from '../base/ids.js'
+import { Json } from '../base/json.js'
+import type { StoredStep } from '../types/workflows.js'
+import type { Outcome, Step } from './model.js'
+import type { Flow } from './needs.js'
+import type { RunState } from './run-state.js'
+
+export type Success = Outcome & { kind: 'succeeded' }
+
+/** As it is stored. */
+interface CommittedResult {
+  data?: unknown
+  steps?: StoredStep[]
+}
+
+/** A step that a retry runs afresh has a new epoch, and so does not find its earlier result. */
+export function committedKey({ path, state }: Step): string {
+  return `committed:${digest(path, state.epoch ?? 0)}`
+}
+
+export function toCommitted({ data, steps }: Success): Json {
+  const members = [data && `"data":${data.text}`, steps && `"steps":${JSON.stringify(steps)}`]
+  return new Json(`{${members.filter(Boolean).join(',')}}`)
+}
+
+export function fromCommitted(value: Json): Success {
+  const { data, steps } = value.copy() as CommittedResult
+  return { kind: 'succeeded', data: data === undefined ? undefined : Json.of(data), steps }
+}
+
+/**
+ * Turns the loss of a worker into the success that it had committed. The next attempt would find that too, but a step
+ * that was stopped, or has crashed too often, gets none, and its writes would then never be compensated.
+ */
+export function* unlessCommitted(runState: RunState, step: Step, outcome: Outcome): Flow<Outcome> {
+  const isLoss = outcome.kind === 'lost' || (outcome.kind === 'released' && step.state.abort !== undefined)
+  const value = isLoss && step.type === 'action' ? yield* runState.value(committedKey(step)) : undefined
+  return value ? fromCommitted(value) : outcome
+}
