@@ -6,6 +6,8 @@ import { expressionsOf } from './validate.js'
 
 /** Each part's name, as a message shows it, and whether a workflow has it. */
 const NEWER_PARTS: Record<string, (spec: WorkflowSpec) => boolean> = {
+  'concurrency.scope': (spec) => spec.concurrency?.scope === 'global',
+  'throttle.scope': (spec) => spec.throttle?.scope === 'global',
   stepDefaults: (spec) => 'stepDefaults' in spec,
 }
 

@@ -64,6 +64,8 @@ const nodeSchema = anyStep({ needs: list(name, 'step names').optional() })
 /** What an action may return as `steps`. */
 export const returnedStepsSchema = fields({ steps: list(nested, 'steps') })
 
+const scope = oneOf('tenant', 'global').optional()
+
 /** A workflow as a file holds it, where `tenantId` may be left out. */
 export const workflowSchema = fields({
   tenantId: name.optional(),
@@ -92,12 +94,14 @@ export const workflowSchema = fields({
     limit: count(),
     key: template.optional(),
     onLimit: oneOf('queue', 'skip', 'replace').optional(),
+    scope,
   }).optional(),
   throttle: fields({
     limit: count(),
     windowMs: positiveDuration,
     key: template.optional(),
     onLimit: oneOf('queue', 'skip').optional(),
+    scope,
   }).optional(),
   debounce: fields({
     windowMs: positiveDuration,

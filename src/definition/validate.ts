@@ -85,6 +85,18 @@ function reviewSchedule(workflow: Fields, review: Review): void {
     review.report(['cronExpression'], 'cannot be combined with ALL_TENANTS. Give the schedule one tenantId.')
 }
 
+function reviewScopes(workflow: Fields, review: Review): void {
+  if ((workflow.tenantId ?? ALL_TENANTS) === ALL_TENANTS) return
+  for (const field of ['concurrency', 'throttle']) {
+    const limit = workflow[field]
+    if (isRecord(limit) && limit.scope === 'global')
+      review.report(
+        [field, 'scope'],
+        '"global" counts all tenants together, and this workflow is one tenant\'s. Save it for ALL_TENANTS, or leave scope out.',
+      )
+  }
+}
+
 function placeOf(
   review: Review,
   scope: Scope,
@@ -124,6 +136,7 @@ function readWorkflow(input: unknown, review: Review, needsTenant: boolean, rule
     review.storeDurations(limit, 'windowMs', 'maxWaitMs')
     if (isRecord(limit)) review.value(limit.key, [field, 'key'], ['trigger'], 'key')
   }
+  reviewScopes(workflow, review)
   reviewDebounce(workflow.debounce, review)
   // The schema comes last, because the checks above throw for a definition that is too large for it to walk.
   review.shape(workflowSchema, workflow, [])

@@ -5,8 +5,10 @@
 //
 // A queue's partition holds ordinary tasks. A held partition holds tasks that a step limit turned away, and is
 // admitted from only as far as that limit has room. A worker looks at one when its own step leaves the limit, and
-// also in a periodic review, which finds the room that other workers, or dead ones, have left.
+// also in a periodic review, which finds the room that other workers, or dead ones, have left. Handlers
+// that share a named limit have a partition each, and the worker then looks at all of them, so that they take turns.
 import { setTimeout as sleep } from 'node:timers/promises'
+import { LRUCache } from 'lru-cache'
 import { SingleFlight } from '../base/timing.js'
 import { type InFlightPosition, queuePartition } from '../commit/tasks.js'
 import type { Db } from '../db/db.js'
@@ -73,6 +75,8 @@ export class Admitter {
   readonly #reviewed = new Set<string>()
   /** Held partitions for which a timer is set, at the time when their limit opens. */
   readonly #timed = new Set<string>()
+  /** For each key of a named limit, the held partitions that were last seen waiting for it. */
+  readonly #sharers = new LRUCache<string, Set<string>>({ max: 10_000 })
   /** What the last admission left in the backlog, with all that has been heard of since. */
   #waiting: Waiting = 'anything'
   /** What has been heard of since the last admission began, which it may not have seen. */
@@ -146,6 +150,11 @@ export class Admitter {
   noteHeld(partition: string): void {
     if (!this.#held.has(partition)) this.#held.set(partition, '')
     this.wake()
+  }
+
+  /** Called when a step has left a limit, which other handlers' partitions may be waiting for. */
+  noteRoomAt(limitKey: string): void {
+    for (const partition of this.#sharers.get(limitKey) ?? []) this.noteHeld(partition)
   }
 
   reviewIn(ms: number): void {
@@ -253,10 +262,17 @@ export class Admitter {
   }
 
   async #read(db: Db, partitions: string[]): Promise<PartitionState[]> {
-    return (await readPartitions(db, partitions)).map((partition) => ({
-      ...partition,
-      stepLimits: this.#options.stepLimitsOf(partition),
-    }))
+    const states = await readPartitions(db, partitions)
+    for (const state of states) this.#noteSharer(state)
+    return states.map((state) => ({ ...state, stepLimits: this.#options.stepLimitsOf(state) }))
+  }
+
+  #noteSharer({ partition, stepLimits, hasWaiting, underWay }: PartitionState): void {
+    for (const { key } of stepLimits.filter(({ name }) => name !== undefined)) {
+      const sharers = this.#sharers.get(key) ?? new Set()
+      if (hasWaiting || underWay > 0) this.#sharers.set(key, sharers.add(partition))
+      else sharers.delete(partition)
+    }
   }
 
   /** Looks at a partition again when its limit opens, if that is soon. Otherwise a review will. */

@@ -15,6 +15,8 @@ export interface StepLimitState {
    * limit.
    */
   closedUntil: number | null
+  /** What replaces the limit for its tenant. */
+  quota: number | null
 }
 
 /** How many more steps may start now. */
@@ -22,9 +24,9 @@ export function roomAt({ kind, limit }: StepLimit, state: StepLimitState, now: n
   if ((state.closedUntil ?? 0) > now) return 0
   switch (kind) {
     case 'concurrency':
-      return limit - state.running
+      return (state.quota ?? limit) - state.running
     case 'rateLimit':
-      return limit - state.starts
+      return (state.quota ?? limit) - state.starts
     case 'breaker':
       // A breaker that has tripped, and whose time has passed, lets one step through as a trial.
       return state.failures < limit ? Number.POSITIVE_INFINITY : 1 - state.running

@@ -216,6 +216,10 @@ export interface StepLimit {
   limit: number
   /** The window, or the time for which an open breaker lets nothing through. */
   ms: number
+  /** The name under which several handlers share it. */
+  name?: string
+  /** The tenant whose quota of that name, if it has one, replaces `limit`. */
+  tenantId?: string
 }
 
 /** What the overview's counts of failures keep of a failed run. */

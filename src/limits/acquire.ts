@@ -34,7 +34,7 @@ export function acquire(db: Db, requests: AcquireRequest[]): Promise<(number | u
     const tenantOf = ({ claim }: AcquireRequest): string => claim.runState.run.tenantId
     const partitions = requests.flatMap(({ claim, stepLimits }) =>
       stepLimits.map((stepLimit) => ({
-        key: stepLimit.key,
+        ...stepLimit,
         partition: heldPartition(claim, stepLimits, stepLimit),
       })),
     )

@@ -43,9 +43,9 @@ export function readPartitions(db: Db, partitions: string[]): Promise<PartitionS
     under_way as materialized (select lane from ${db.t.tasks} where admitted_at is not null and started_at is null)
     select l.lane as partition, l.queue, l.handler, ${db.now} as now, ${hasWaiting(db, sql`l.lane`)} as "hasWaiting",
       (select count(*) from under_way u where u.lane = l.lane) as "underWay",
-      to_json(array(select e.gate || jsonb_build_object('running', running, 'starts', starts, 'failures', failures,
+      to_json(array(select e.gate || jsonb_build_object('running', running, 'starts', starts, 'failures', failures, 'quota', quota,
           'firstExpiry', extract(epoch from "firstExpiry") * 1000, 'closedUntil', extract(epoch from "closedUntil") * 1000)
-        from jsonb_array_elements(l.gate) with ordinality e(gate, n), ${stepLimitState(db, sql`(e.gate ->> 'key')`)} order by n)) as "stepLimits"
+        from jsonb_array_elements(l.gate) with ordinality e(gate, n), ${stepLimitState(db, (field) => sql.raw(`(e.gate ->> '${field}')`))} order by n)) as "stepLimits"
     from ${db.t.partitions} l where l.lane = any(${list('text', partitions)})`)
 }
 
@@ -104,7 +104,7 @@ export function findUnhandled(db: Db, graceMs: number): Promise<{ id: string; ha
 export function roomIn({ stepLimits, hasWaiting, underWay, now }: PartitionState, joinWider = false): number {
   const rooms = stepLimits.map((stepLimit) =>
     joinWider && stepLimit.kind === 'concurrency' && !coverSameSteps(stepLimit, stepLimits[0] as StepLimit)
-      ? stepLimit.limit
+      ? (stepLimit.quota ?? stepLimit.limit)
       : roomAt(stepLimit, stepLimit, now),
   )
   return hasWaiting ? Math.min(...rooms) - underWay : 0

@@ -1,7 +1,7 @@
 // Reads and writes run limit entries. An entry is a signal's or a run's place under its workflow's concurrency,
 // throttle and debounce, and `interpreter/run-limiter.ts` explains its stages. The entries of one workflow and tenant
-// are a group. They are decided in rounds. A round is one transaction, which takes an advisory lock on each of some
-// groups and handles an equal share of the due entries of each.
+// are a group, and under a global limit those of all tenants are one. They are decided in rounds. A round is one
+// transaction, which takes an advisory lock on each of some groups and handles an equal share of the due entries of each.
 import { type SQL, sql } from 'drizzle-orm'
 import { groupBy } from '../base/group-by.js'
 import { versionStamp } from '../commit/stamps.js'
@@ -9,6 +9,8 @@ import type { Db } from '../db/db.js'
 import { fields, list, rowset } from '../db/rowset.js'
 import type { Row } from '../db/schema/index.js'
 import { fromEpoch, milliseconds } from '../db/sql-terms.js'
+import { groupTenant } from '../interpreter/limit-keys.js'
+import type { Signal, Version } from '../interpreter/model.js'
 import { LINE_READ, type RunLimitEntry, type RunLimiter, type Window } from '../interpreter/run-limiter.js'
 import type { RunLimitTerms } from '../interpreter/stored.js'
 import { addingStarts, extendTotals, type StartCount, startCount } from './starts.js'
@@ -17,6 +19,10 @@ import { addingStarts, extendTotals, type StartCount, startCount } from './start
 export interface RunLimitGroup {
   definitionId: string
   tenantId: string
+}
+
+export function groupOf({ signal, version }: { signal: Signal; version: Version }): RunLimitGroup {
+  return { definitionId: version.definitionId, tenantId: groupTenant(version, signal.tenantId) }
 }
 
 export const GROUPS_PER_ROUND = 100
@@ -160,7 +166,11 @@ export async function readRunLimitEntries(db: Db, groups: RunLimitGroup[]): Prom
   const due = await read(sql`${groupRows(groups)}, lateral (select * from ${runLimitEntries}
     where definition_id = any(array[v.definition_id]) and tenant_id = v.tenant_id and due_at <= ${db.now}
     order by definition_id, due_at, seq limit ${share}) k`)
-  await readEach((entry) => (entry.stage === 'ended' ? entry.runId : null), 'run_id = v.key')
+  const ofEndedRuns = await readEach(
+    (entry) => (entry.stage === 'ended' ? entry.runId : null),
+    'run_id = v.key',
+  )
+  const staying = await passOnEndings(db, due, ofEndedRuns)
   await readEach((entry) => entry.debounceKey, "debounce_key = v.key and stage = 'debouncing'")
   await readEach(
     (entry) => entry.concurrencyKey,
@@ -172,7 +182,7 @@ export async function readRunLimitEntries(db: Db, groups: RunLimitGroup[]): Prom
     db,
     distinct((entry) => entry.throttleKey),
   )
-  const [dueOf, allOf] = [groupBy(due, groupKey), groupBy([...all.values()], groupKey)]
+  const [dueOf, allOf] = [groupBy(staying, groupKey), groupBy([...all.values()], groupKey)]
   return heads.map((head) => {
     const own = dueOf.get(groupKey(head)) ?? []
     return {
@@ -184,6 +194,28 @@ export async function readRunLimitEntries(db: Db, groups: RunLimitGroup[]): Prom
       windows,
     }
   })
+}
+
+/**
+ * Moves each due ending to the group in which its run has a place, if that is another, and returns the entries that
+ * stay. An ending comes to the wrong group when its run has been upgraded to a version with another scope, or when a
+ * process of 0.1.0 has canceled it.
+ */
+async function passOnEndings(db: Db, due: StoredEntry[], ofEndedRuns: StoredEntry[]): Promise<StoredEntry[]> {
+  const byRun = groupBy(ofEndedRuns, ({ runId }) => runId)
+  const staying: StoredEntry[] = []
+  for (const entry of due) {
+    const earlier = entry.stage === 'ended' ? (byRun.get(entry.runId) ?? []) : []
+    const place = earlier.find(
+      ({ stage, seq, tenantId }) => stage !== 'ended' && seq < entry.seq && tenantId !== entry.tenantId,
+    )
+    if (place)
+      await db.rows(
+        sql`update ${db.t.runLimitEntries} set tenant_id = ${place.tenantId} where seq = ${entry.seq}`,
+      )
+    else staying.push(entry)
+  }
+  return staying
 }
 
 async function readWindows(db: Db, keys: string[]): Promise<Map<string, Window>> {

@@ -14,6 +14,7 @@ import { isPaused, tenantSetting } from '../db/rule-terms.js'
 import { milliseconds, timestamp } from '../db/sql-terms.js'
 import { awaitedLimits, type StepLimitState } from '../interpreter/step-limits.js'
 import type { StepLimit } from '../interpreter/stored.js'
+import { quotaOf } from './quotas.js'
 import { addingStarts, type StartCount, startCount } from './starts.js'
 
 /**
@@ -44,9 +45,11 @@ export function runningCounts({ t }: Db): SQL {
  * The columns of a `StepLimitState`, as a lateral table `state`. It needs `runningCounts`. The `limit 1` keeps the
  * planner from flattening its subquery into a join, so the step limit's row is found by its primary key.
  */
-export function stepLimitState(db: Db, key: SQL): SQL {
+export function stepLimitState(db: Db, fieldOf: (field: 'key' | 'name' | 'tenantId') => SQL): SQL {
+  const key = fieldOf('key')
   return sql`lateral (select coalesce(((select by_gate from running) ->> ${key})::int4, 0) as running, w.*,
-      coalesce(g.failures, 0) as failures, g.closed_until as "closedUntil"
+      coalesce(g.failures, 0) as failures, g.closed_until as "closedUntil",
+      ${quotaOf(db, fieldOf('tenantId'), fieldOf('name'))} as quota
     from ${startCount(db, key)} w
     left join lateral (select * from ${db.t.stepLimits} where key = ${key} limit 1) g on true) state`
 }
@@ -85,13 +88,18 @@ export function readClaimStatuses(db: Db, claims: Claim[]): Promise<ClaimStatus[
 /** For each pair of a step limit and its held partition, reads the limit's state and whether any task waits there. */
 export function readStepLimits(
   db: Db,
-  partitions: { key: string; partition: string }[],
+  partitions: (StepLimit & { partition: string })[],
 ): Promise<
   (StepLimitState & StartCount & { key: string; partition: string; hasWaiting: boolean; now: number })[]
 > {
   return db.hot(sql`with ${runningCounts(db)}
     select v.key, v.lane as partition, state.*, ${db.now} as now, ${hasWaiting(db, sql`v.lane`)} as "hasWaiting"
-    from ${rowset('v', partitions, { key: ['text', ({ key }) => key], lane: ['text', ({ partition }) => partition] })}, ${stepLimitState(db, sql`v.key`)}`)
+    from ${rowset('v', partitions, {
+      key: ['text', ({ key }) => key],
+      lane: ['text', ({ partition }) => partition],
+      name: ['text', ({ name }) => name],
+      tenantId: ['text', ({ tenantId }) => tenantId],
+    })}, ${stepLimitState(db, (field) => sql.raw(`v."${field}"`))}`)
 }
 
 /**

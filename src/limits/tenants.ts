@@ -1,14 +1,17 @@
-// Reads and changes a tenant's weight and concurrency, and pauses tenants and queues. Each is stored as a row of
-// `rules`, which admission and `acquire.ts` read. The row for `ALL_TENANTS` holds the defaults for every tenant.
+// Reads and changes a tenant's weight, concurrency and quotas, and pauses tenants and queues. All but the quotas are
+// stored as rows of `rules`, which admission and `acquire.ts` read. Those for `ALL_TENANTS` are every tenant's defaults.
 import { and, eq } from 'drizzle-orm'
 import { expected, name, oneTenant, options, parseArgument, whole } from '../base/arguments.js'
+import { isRecord } from '../base/json.js'
 import { ALL_TENANTS } from '../base/limits.js'
 import { wakeWorkers } from '../commit/publish.js'
 import type { Runtime } from '../commit/runtime.js'
 import type { Db } from '../db/db.js'
+import { refuseOlderWorkers } from '../db/older-workers.js'
 import type { Row } from '../db/schema/index.js'
 import type { TenantLimits } from '../types/calls.js'
 import { present } from '../types/records.js'
+import { changeQuotas, readQuotas, wakeQuotaPartitions } from './quotas.js'
 
 type Rule = Row<'rules'>
 
@@ -44,7 +47,25 @@ const weight = expected<number>(
   'a number from 0.001 to 1,000,000',
   (value) => typeof value === 'number' && value >= 0.001 && value <= 1e6,
 )
-const limitsInput = options({ weight: weight.nullable(), concurrency: whole(1).nullable() }).partial()
+const quotas = expected<Record<string, unknown>>(
+  'an object of limits by name, such as { crm: 500 }',
+  (value) => isRecord(value) && !(value instanceof Map),
+)
+const limitsInput = options({
+  weight: weight.nullable(),
+  concurrency: whole(1).nullable(),
+  quotas: quotas.nullable(),
+}).partial()
+
+/** Takes the object's entries one by one, since a schema of a record would pass over a key named `__proto__`. */
+function parseQuotas(given: Record<string, unknown>): [string, number | null][] {
+  return Object.entries(given)
+    .filter(([, quota]) => quota !== undefined)
+    .map(([key, quota]) => [
+      parseArgument(name, key, ['quotas', key]),
+      parseArgument(whole(1).nullable(), quota, ['quotas', key]),
+    ])
+}
 
 export async function getTenantLimits({ database }: Runtime, tenantId: unknown): Promise<TenantLimits> {
   const id = parseArgument(name, tenantId, ['tenantId'])
@@ -53,7 +74,7 @@ export async function getTenantLimits({ database }: Runtime, tenantId: unknown):
   const shared = await readRule(db, 'tenant', ALL_TENANTS)
   return {
     weight: own?.weight ?? shared?.weight ?? 1,
-    ...present({ concurrency: own?.concurrency ?? shared?.concurrency }),
+    ...present({ concurrency: own?.concurrency ?? shared?.concurrency, quotas: await readQuotas(db, id) }),
     ...(own?.paused && { paused: true }),
   }
 }
@@ -64,9 +85,15 @@ export async function setTenantLimits(
   limits: unknown,
 ): Promise<TenantLimits> {
   const id = parseArgument(name, tenantId, ['tenantId'])
-  const changes = parseArgument(limitsInput, limits)
+  const { quotas: given, ...changes } = parseArgument(limitsInput, limits)
+  const quotaChanges = given && parseQuotas(given)
   const db = await runtime.database.open()
-  await changeRule(db, 'tenant', id, changes)
+  if (quotaChanges?.some(([, quota]) => quota !== null)) await refuseOlderWorkers(db, 2, 'The option quotas')
+  await db.transaction(async (tx) => {
+    await changeRule(tx, 'tenant', id, changes)
+    if (quotaChanges !== undefined) await changeQuotas(tx, id, quotaChanges)
+  })
+  if (quotaChanges !== undefined) await wakeQuotaPartitions(db, id)
   wakeWorkers(runtime, db)
   return getTenantLimits(runtime, id)
 }

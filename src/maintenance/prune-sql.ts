@@ -207,7 +207,9 @@ export interface Listeners extends VersionId {
  */
 export async function* scanListeners(db: Db, tenantId: string | undefined): AsyncGenerator<Listeners[]> {
   const seq = sql`min((select seq from ${db.t.triggers} where id = r.trigger_id)) as seq`
-  yield await db.rows(sql`select tenant_id as "tenantId", definition_id as "definitionId", version, false as dynamic, ${seq}
+  // An entry under a global limit does not name its tenant.
+  const tenant = sql`(select tenant_id from ${db.t.triggers} where id = r.trigger_id)`
+  yield await db.rows(sql`select ${tenant} as "tenantId", definition_id as "definitionId", version, false as dynamic, ${seq}
     from ${db.t.runLimitEntries} r where run_id is null group by 1, 2, 3`)
   for (let after: Position | undefined; ; ) {
     const groups: (Listeners & Position)[] = await inIndexOrder(

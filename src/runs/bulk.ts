@@ -6,6 +6,7 @@ import type { Runtime } from '../commit/runtime.js'
 import { cancel } from '../interpreter/control.js'
 import { retry } from '../interpreter/retry.js'
 import { settleRunLimits } from '../limits/run-limits.js'
+import { groupOf } from '../limits/run-limits-sql.js'
 import { confine } from '../queries/filters.js'
 import { parseRunFilter } from '../queries/parse.js'
 import { type RunScan, scanRuns } from '../queries/scan.js'
@@ -64,7 +65,7 @@ export async function retryRuns(
     count += commits.filter(({ changes }) => changes.reopenedFrom).length
     const queued = commits
       .filter(({ changes }) => changes.runLimitEntries.length > 0)
-      .map(({ runState }) => runState.run)
+      .map(({ runState }) => groupOf(runState))
     await settleRunLimits(runtime, db, queued)
   }
   return { count }

@@ -4,6 +4,7 @@ import { eq } from 'drizzle-orm'
 import { name, options, parseArgument, text } from '../base/arguments.js'
 import { MillraceError } from '../base/errors.js'
 import { digest } from '../base/ids.js'
+import { ALL_TENANTS } from '../base/limits.js'
 import { readableText } from '../base/readable.js'
 import type { Runtime } from '../commit/runtime.js'
 import type { Db } from '../db/db.js'
@@ -51,7 +52,8 @@ export class RunCommands {
     if (run.status !== 'pending') return run
     const db = await this.#runtime.database.open()
     // The retried run is pending, as it is while it waits under a run limit. Start it now if the limit has room.
-    await settleRunLimits(this.#runtime, db, [run])
+    // Its entry is in its tenant's group, or under a global limit in that of all tenants.
+    await settleRunLimits(this.#runtime, db, [run, { ...run, tenantId: ALL_TENANTS }])
     return (await readRuns(this.#runtime, db, { id: run.id }))[0] ?? run
   }
 

@@ -12,6 +12,7 @@ import { maySkip } from '../interpreter/limit-keys.js'
 import type { Signal, Version } from '../interpreter/model.js'
 import { countLostTicks, type TickLoss } from '../limits/lost-ticks.js'
 import { SKIPPED_BY_LIMIT, settleRound } from '../limits/run-limits.js'
+import { groupOf } from '../limits/run-limits-sql.js'
 import { mapPage } from '../queries/paging.js'
 import { lookupId, parseTriggerQuery } from '../queries/parse.js'
 import { listTriggers } from '../queries/signal-lists.js'
@@ -165,14 +166,12 @@ export class SignalCommands {
   /**
    * Applies the workflow's limits in the transaction that stores the signal, so that a refused start stores nothing.
    */
-  async #startUnlessSkipped(db: Db, draft: Draft, { definitionId }: Version): Promise<Signal> {
+  async #startUnlessSkipped(db: Db, draft: Draft, version: Version): Promise<Signal> {
     const stored = await db.transaction(async (tx) => {
       const losses: TickLoss[] = []
       const written = await storeDrafts(this.#runtime, tx, [draft])
       for (let more = true; more; ) {
-        const round = await settleRound(this.#runtime, tx, [
-          { definitionId, tenantId: draft.signal.tenantId },
-        ])
+        const round = await settleRound(this.#runtime, tx, [groupOf({ signal: draft.signal, version })])
         const own = round.commits.find(({ runState }) => runState.run.triggerId === draft.signal.id)?.runState
           .run
         if (own?.status === 'failed' && own.startedAt === null)

@@ -12,7 +12,7 @@ import type { Db } from '../db/db.js'
 import { warnOfMismatch } from '../dispatch/mismatch.js'
 import type { Signal } from '../interpreter/model.js'
 import { settleRunLimits } from '../limits/run-limits.js'
-import type { RunLimitGroup } from '../limits/run-limits-sql.js'
+import { groupOf, type RunLimitGroup } from '../limits/run-limits-sql.js'
 import { tracedStart } from '../telemetry/tracing.js'
 import type { Draft } from './drafts.js'
 import { match } from './match.js'
@@ -106,17 +106,9 @@ async function matchAndWrite(
     )
   })
   const runLimitGroups = [
-    ...accepted.flatMap(({ runLimitEntries }) =>
-      runLimitEntries.map(({ signal, version }) => ({
-        tenantId: signal.tenantId,
-        definitionId: version.definitionId,
-        triggerId: signal.id,
-      })),
-    ),
-    ...commits
-      .filter(({ changes }) => changes.runLimitEntries.length > 0)
-      .map(({ runState }) => runState.run),
-  ]
+    ...accepted.flatMap(({ runLimitEntries }) => runLimitEntries),
+    ...commits.filter(({ changes }) => changes.runLimitEntries.length > 0).map(({ runState }) => runState),
+  ].map((each) => ({ ...groupOf(each), triggerId: each.signal.id }))
   return { signals, commits, runLimitGroups, anyoneWaits }
 }
 

@@ -135,12 +135,15 @@ export interface TenantLimitsInput {
   weight?: number | null
   /** The most handlers that the tenant has running at once. */
   concurrency?: number | null
+  /** By name, what replaces the `limit` of actions' named limits. `null` clears one, or all of them. */
+  quotas?: Record<string, number | null> | null
 }
 
 /** The limits in force for a tenant: its own, or else those set for `ALL_TENANTS`. */
 export interface TenantLimits {
   weight: number
   concurrency?: number
+  quotas?: Record<string, number>
   /** Set while `pauseTenant` is in force. */
   paused?: true
 }

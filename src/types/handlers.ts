@@ -124,6 +124,11 @@ export type Middleware<Services = NoServices> = (
 
 /** Which steps share a limit on an action. */
 export interface LimitKey<Services = NoServices> {
+  /**
+   * Limits of one kind with this name share one count, across handlers, and must have the same numbers. A tenant's
+   * `quotas` can replace its `limit`.
+   */
+  name?: string
   /** Steps with the same key share the limit. Without it, all do. */
   key?: (ctx: WorkflowContext<Services>) => string
   /** `'tenant'` (default) gives each tenant its own quota, and `'global'` one for all. */

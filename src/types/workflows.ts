@@ -164,6 +164,9 @@ export type StepType = WorkflowStep['type']
 /** A step as it is stored, with every duration a number. */
 export type StoredStep = WorkflowStep<number>
 
+/** `'tenant'` (default) counts each tenant by itself. On a workflow that all tenants share, `'global'` counts them together. */
+export type LimitScope = 'tenant' | 'global'
+
 /** All that a version of a workflow fixes. */
 export interface WorkflowSpec<Ms = number> {
   name: string
@@ -193,9 +196,9 @@ export interface WorkflowSpec<Ms = number> {
   /** From 1 to 10, higher first, 5 by default. It orders one tenant's own work. */
   priority?: number
   /** At most `limit` unfinished runs for a key. */
-  concurrency?: { limit: number; key?: Template; onLimit?: 'queue' | 'skip' | 'replace' }
+  concurrency?: { limit: number; key?: Template; onLimit?: 'queue' | 'skip' | 'replace'; scope?: LimitScope }
   /** At most `limit` runs start for a key in any window. */
-  throttle?: { limit: number; windowMs: Ms; key?: Template; onLimit?: 'queue' | 'skip' }
+  throttle?: { limit: number; windowMs: Ms; key?: Template; onLimit?: 'queue' | 'skip'; scope?: LimitScope }
   /** One run, with the last signal, once the key has been quiet for the window. */
   debounce?: { windowMs: Ms; key?: Template; maxWaitMs?: Ms }
 }

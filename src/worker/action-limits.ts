@@ -28,7 +28,7 @@ function keyOf({ key, kind }: Rule, ctx: () => WorkflowContext): string {
   )
 }
 
-type Rule = Omit<StepLimit, 'key'> & LimitKey
+type Rule = Pick<StepLimit, 'kind' | 'limit' | 'ms'> & LimitKey
 
 /**
  * The action's limits, narrowest first: one with a key before one without, and one for a tenant before a global one.
@@ -43,16 +43,26 @@ function rulesOf({ options: { breaker, rateLimit, concurrency } }: Handler): Rul
   return rules.filter((rule) => rule !== undefined).sort((a, b) => breadth(a) - breadth(b))
 }
 
+/**
+ * How a rule's keys begin. That of a named limit includes its name, so that a step whose stored key is from before the
+ * limit had this name gets a new one. No digest contains a dot.
+ */
+function prefixOf({ kind, name }: Rule): string {
+  return name === undefined ? `${kind}:` : `${kind}:${digest(name).slice(0, 8)}.`
+}
+
 /** Keys that a worker has computed for this step are used again. Throws a `StepFailure` for a key that cannot be computed. */
 export function stepLimitsOf(handler: Handler, claim: Claim, ctx: () => WorkflowContext): StepLimit[] {
   const known = claim.stepLimits ?? claim.step.state.gates
   return rulesOf(handler).map((rule) => {
-    const { kind, limit, ms } = rule
-    const tenant = rule.scope === 'global' ? undefined : claim.runState.run.tenantId
+    const { kind, limit, ms, name } = rule
+    const tenantId = rule.scope === 'global' ? undefined : claim.runState.run.tenantId
+    const prefix = prefixOf(rule)
     const key =
-      known?.find((stored) => stored.startsWith(kind)) ??
-      `${kind}:${digest(handler.name, tenant, keyOf(rule, ctx))}`
-    return { key, kind, limit, ms }
+      known?.find((stored) => stored.replace(/[\w-]+$/, '') === prefix) ??
+      prefix + digest(name ?? handler.name, tenantId, keyOf(rule, ctx))
+    if (name === undefined) return { key, kind, limit, ms }
+    return { key, kind, limit, ms, name, tenantId: kind === 'breaker' ? undefined : tenantId }
   })
 }
 

@@ -254,7 +254,10 @@ export class Runner {
   }
 
   #noteHeldPartitions({ claim: held, stepLimits }: Attempt): void {
-    for (const stepLimit of stepLimits) this.#admitter.noteHeld(heldPartition(held, stepLimits, stepLimit))
+    for (const stepLimit of stepLimits) {
+      this.#admitter.noteHeld(heldPartition(held, stepLimits, stepLimit))
+      this.#admitter.noteRoomAt(stepLimit.key)
+    }
   }
 }
 

@@ -17,8 +17,13 @@ import { invalidOption, MillraceError, quote } from '../base/errors.js'
 import { ALL_TENANTS } from '../base/limits.js'
 import type { ActionOptions, TriggerRegistration, WorkflowContext } from '../types/handlers.js'
 import { type HandlerKind, handlerId, type Owner, scopedId, splitHandlerId } from './handler-names.js'
+import { NamedLimits } from './named-limits.js'
 
-const limitKey = { key: callback.optional(), scope: oneOf(['tenant', 'global']).optional() }
+const limitKey = {
+  name: name.optional(),
+  key: callback.optional(),
+  scope: oneOf(['tenant', 'global']).optional(),
+}
 
 const actionFields = {
   replaySafe: flag,
@@ -47,7 +52,7 @@ const triggerByHand = triggerRegistration.extend(replacing.shape)
 /** A registered action or condition, with its options checked and their durations as numbers. */
 export interface Handler {
   kind: HandlerKind
-  /** The name that it was given, without a tenant's scope. Its limits are counted under this name. */
+  /** The name that it was given, without a tenant's scope. Its unnamed limits are counted under it. */
   name: string
   /** The name by which tasks and jobs know it. */
   id: string
@@ -166,6 +171,7 @@ export class Registry {
   /** The handler that a tenant last deployed under each plain name. */
   readonly #ofAnyTenant = new Map<string, Handler>()
   readonly #byHand: Handler[] = []
+  readonly #namedLimits = new NamedLimits()
   /** The ids that deploys in progress will register, held so that nothing else takes them meanwhile. */
   readonly #pendingIds = new Map<string, Owner>()
   #replacements = 0
@@ -209,6 +215,7 @@ export class Registry {
 
   add(handler: Handler): void {
     this.#refuseTaken(handler)
+    this.#namedLimits.register(handler.id, [handler])
     this.handlers.set(handler.id, handler)
     this.#byHand.push(handler)
     for (const [key, deployments] of this.#deployments) {
@@ -235,12 +242,16 @@ export class Registry {
   ): Promise<Stored> {
     const scoped = new Map(plain.map((each) => [each.id, { ...each, id: scopedId(owner, each.id), owner }]))
     for (const handler of scoped.values()) this.#refuseTaken(handler)
+    const forgetLimits = this.#namedLimits.register(JSON.stringify([owner.tenantId, owner.key]), plain)
     for (const { id } of scoped.values()) this.#pendingIds.set(id, owner)
     try {
       const stored = await store()
       const earlier = this.deployment(owner.tenantId, owner.key)?.handlers ?? []
       this.#install({ ...owner, definitionId: stored.id, handlers: new Map([...earlier, ...scoped]) })
       return stored
+    } catch (error) {
+      forgetLimits()
+      throw error
     } finally {
       for (const { id } of scoped.values()) this.#pendingIds.delete(id)
     }

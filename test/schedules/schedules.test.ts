@@ -21,7 +21,7 @@ const named = (key: string, tenantId = 'acme') => ({ tenantId, key })
 
 /** A test engine with the shared workflow `digest`. A schedule from `save` has its key as its `resourceId`. */
 async function setUp() {
-  const kit = await createTestEngine({ db: databaseUrl })
+  const kit = await createTestEngine({ db: databaseUrl, logger: capturedLog().logger })
   onTestFinished(() => kit.close())
   const { engine, clock } = kit
   const began = clock.now().getTime()

@@ -135,6 +135,8 @@ const runLimitTerms = namesOf<RunLimitTerms>()({
 const gate = namesOf<StepLimit>()({
   ...released('key', 'limit', 'ms'),
   kind: released('concurrency', 'rateLimit', 'breaker'),
+  name: ADDED,
+  tenantId: ADDED,
 })
 
 const runError = namesOf<RunError>()({

@@ -7,6 +7,7 @@ import { EVERY_TENANT, topicOf } from '../../db/sql-terms.js'
 import type { Piece } from '../../db/template.js'
 import { template } from '../../db/template.js'
 import type { LimitKeys } from '../../interpreter/changes.js'
+import { groupTenant } from '../../interpreter/limit-keys.js'
 import type { Instant, Signal, Version } from '../../interpreter/model.js'
 import type { RunLimitTerms } from '../../interpreter/stored.js'
 import { fixedPart, IS_OK, OWNER, type Owned, type Part, part, RUN_ID, TENANT_ID } from './parts.js'
@@ -142,7 +143,7 @@ export const newRunLimitEntries = part<RunLimitEntryWrite & { owner: string }>(
   'new_tickets',
   {
     owner: OWNER,
-    tenant_id: ['text', ({ signal }) => signal.tenantId],
+    tenant_id: ['text', ({ signal, version }) => groupTenant(version, signal.tenantId)],
     definition_id: ['text', ({ version }) => version.definitionId],
     version: ['int4', ({ version }) => version.version],
     trigger_id: ['text', ({ signal }) => signal.id],

@@ -235,6 +235,7 @@ export function workTables({ table, name }: Namer) {
     name('tickets'),
     {
       seq: bigint('seq', { mode: 'number' }).generatedByDefaultAsIdentity({ name: name('tickets_seq') }),
+      /** `ALL_TENANTS` if its workflow has a global limit (see `groupTenant`). Its signal always has the real tenant. */
       tenantId: key('tenant_id').notNull(),
       definitionId: key('definition_id').notNull(),
       version: integer('version').notNull(),
