@@ -9,6 +9,7 @@ export {
 export { ALL_TENANTS, type Limits } from './base/limits.js'
 export type { BuiltWorkflow, WorkflowBuilder } from './definition/builder/builders.js'
 export type { CompiledWorkflow, Deployable, Startable } from './definition/builder/compiled.js'
+export { defineJob, type JobContext } from './definition/builder/job.js'
 export type { WorkflowOptions } from './definition/builder/options.js'
 export type { Stored } from './definition/builder/stored.js'
 export { defineTrigger, type Trigger } from './definition/builder/trigger.js'
@@ -27,6 +28,7 @@ export type {
   ReplayManyOptions,
   ReplayOptions,
   RunQuery,
+  StartRunOptions,
   TenantLimits,
   TriggerQuery,
 } from './types/calls.js'

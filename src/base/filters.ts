@@ -4,7 +4,8 @@
 import type { PageOptions, RunQuery, TriggerQuery } from '../types/calls.js'
 
 /** The kinds of value that a filter takes. The engine, HTTP and the command line each have a parser for each kind. */
-export type FilterValue = 'name' | 'key' | 'object' | 'time' | 'statuses' | 'phrase' | 'number' | 'ids'
+export type FilterValue =
+  'name' | 'key' | 'object' | 'time' | 'statuses' | 'workflow' | 'phrase' | 'number' | 'ids'
 
 /** The longest list that the filter `ids` takes. */
 export const MOST_IDS = 1000
@@ -23,7 +24,8 @@ export interface Filter {
 export interface RunFilterEntry extends Filter {
   /** What is compared with the value. `span` bounds the time of creation, which the code for paging applies. */
   matches:
-    | { column: 'tenantId' | 'id' | 'definitionId' | 'definitionVersion' | 'status' }
+    | { column: 'tenantId' | 'id' | 'definitionId' | 'definitionVersion' | 'status' | 'uniqueKey' }
+    | { definition: 'keyOrId' }
     | { signal: 'type' | 'resourceId' | 'payload' }
     | { failure: 'code' | 'stepName' }
     | { cause: 'fingerprint' | 'message' }
@@ -71,7 +73,13 @@ export const RUN_FILTERS = {
   definitionId: {
     value: 'name',
     matches: { column: 'definitionId' },
-    flag: ['--workflow <id>', 'of the workflow with this id, or with --tenant this key'],
+    flag: ['--workflow <id>', 'of the workflow with this id or key'],
+  },
+  workflow: { value: 'workflow', matches: { definition: 'keyOrId' }, description: "A workflow's key or id." },
+  uniqueKey: {
+    value: 'key',
+    matches: { column: 'uniqueKey' },
+    flag: ['--unique-key <key>', 'started with this unique key'],
   },
   status: {
     value: 'statuses',

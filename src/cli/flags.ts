@@ -48,6 +48,14 @@ export function time(text: string): Date {
   throw new InvalidArgumentError('Use a time such as 2026-03-01 or 2026-03-01T09:30Z, or an age such as 2h.')
 }
 
+/** A time, or a duration from now. */
+export function laterTime(text: string): Date {
+  const ahead = parseDuration(text)
+  const ms = ahead === undefined ? parseIsoTime(text) : Date.now() + ahead
+  if (ms !== undefined) return new Date(ms)
+  throw new InvalidArgumentError('Use a time such as 2026-03-01T09:30Z, or a duration from now such as 10m.')
+}
+
 export function names(text: string, earlier: string[] = []): string[] {
   const given = text.split(',').map((name) => name.trim())
   if (given.includes('')) throw new InvalidArgumentError('Use names with commas between them.')
@@ -79,6 +87,7 @@ const FILTER_PARSERS: Record<FilterValue, (text: string, earlier: never) => unkn
   phrase: String,
   number: count,
   ids: names,
+  workflow: String,
 }
 
 /** The options of those filters that have a flag, by the filter's name. */

@@ -3,7 +3,7 @@
 import { createRequire } from 'node:module'
 import { Command, Option } from 'commander'
 import { type Filter, RUN_FILTERS, SIGNAL_FILTERS } from '../base/filters.js'
-import { count, duration, filterOptions, host, jsonObject, names, port } from './flags.js'
+import { count, duration, filterOptions, host, jsonObject, laterTime, names, port } from './flags.js'
 import { hasColour } from './terminal/output.js'
 import { printable } from './terminal/text.js'
 
@@ -38,6 +38,14 @@ function withServerFlags(command: Command): Command {
 function withFilterFlags(filters: Record<string, Filter>, command: Command): Command {
   for (const option of filterOptions(filters).values()) command.addOption(option)
   return command
+}
+
+const EXPIRES_AT = 'begin no handler after this time, or after a duration such as 10m'
+
+function timeoutOption(): Option {
+  return new Option('--timeout <duration>', 'wait, but no longer than this')
+    .argParser(duration)
+    .implies({ wait: true })
 }
 
 function addProcesses(root: Command): void {
@@ -106,7 +114,7 @@ function addWorkflows(root: Command): void {
 }
 
 function addSignals(root: Command): void {
-  const ofOneSignal = ['payload', 'resourceId', 'idempotencyKey', 'wait', 'timeout']
+  const ofOneSignal = ['payload', 'resourceId', 'idempotencyKey', 'expiresAt', 'wait', 'timeout']
   define(
     root,
     'emit [type]',
@@ -122,12 +130,9 @@ function addSignals(root: Command): void {
     .option('--resource-id <id>', 'the thing that it is about')
     .option('--environment <name>', 'such as production')
     .option('--idempotency-key <key>', 'store it once, however often this is run')
+    .option('--expires-at <time>', EXPIRES_AT, laterTime)
     .option('--wait', 'show its runs when they end; fail unless all complete')
-    .addOption(
-      new Option('--timeout <duration>', 'wait, but no longer than this')
-        .argParser(duration)
-        .implies({ wait: true }),
-    )
+    .addOption(timeoutOption())
     .addOption(new Option('--file <path>', 'JSON Lines or a JSON array; - is stdin').conflicts(ofOneSignal))
     .action(run(async () => (await import('./commands/emit.js')).emit))
   withFilterFlags(
@@ -153,7 +158,7 @@ function addRuns(root: Command): void {
   const runs = define(
     root,
     'runs',
-    'list, inspect and steer runs',
+    'start, list, inspect and steer runs',
     'runs list --status failed',
     `runs show ${id}`,
   )
@@ -164,6 +169,30 @@ function addRuns(root: Command): void {
     .option('--limit <n>', 'runs on a page, up to 1000 (default: 50)', count)
     .option('--cursor <cursor>', 'go on after an earlier page')
     .action(run(async () => (await commands()).list))
+  define(
+    runs,
+    'start <workflow>',
+    'start a run of the workflow with this key or id',
+    `runs start report --tenant acme --payload '{"month":"2026-03"}' --wait`,
+    'runs start remind --tenant acme --start-at 3d --unique-key in_7 --on-duplicate replace',
+  )
+    .requiredOption('--tenant <id>', "the run's tenant")
+    .option('--payload <json>', 'a JSON object', jsonObject)
+    .option('--resource-id <id>', 'the thing that it is about')
+    .option('--idempotency-key <key>', 'start it once, however often this is run')
+    .option('--unique-key <key>', 'let only one unfinished run have this key')
+    .addOption(
+      new Option('--on-duplicate <policy>', 'for a run that has the key (default: keep)').choices([
+        'keep',
+        'replace',
+      ]),
+    )
+    .option('--start-at <time>', 'hold it until this time, or for a duration such as 3d', laterTime)
+    .option('--expires-at <time>', EXPIRES_AT, laterTime)
+    .option('--priority <n>', 'from 1 to 10, higher first', count)
+    .option('--wait', 'show the run when it ends; fail unless it completes')
+    .addOption(timeoutOption())
+    .action(run(async () => (await import('./commands/start.js')).start))
   define(runs, 'show <id>', "draw a run's steps, with times and errors", `runs show ${id}`)
     .option('--all', 'leave out no item or iteration of a long step')
     .action(run(async () => (await commands()).show))

@@ -28,7 +28,7 @@ export interface Client {
   me(options?: ReadOptions): Promise<Caller>
 
   /** Stores a signal and starts the workflows that match it. */
-  emit(signal: SignalInput): Promise<Signal>
+  emit(signal: SignalInput, options?: Pick<StartRunOptions, 'expiresAt'>): Promise<Signal>
   listSignals(query?: SignalFilter & PageQuery, options?: ReadOptions): Promise<Page<Signal>>
   getSignal(id: string, options?: ReadOptions): Promise<Signal>
   /** The runs that a signal started, replays included, newest first. */

@@ -5,10 +5,20 @@ import { createRunStore } from './run-store.js'
 import { type ClientOptions, path, queryString, Transport } from './transport.js'
 import type { ReadOptions, RunFilter } from './types.js'
 
+function keyOf(workflow: string | { readonly key: string }): string {
+  return (workflow as { key?: string } | undefined)?.key ?? (workflow as string)
+}
+
+/** The filter with the key of a built workflow in its place. */
+function withKey(filter: RunFilter | undefined): RunFilter | undefined {
+  return filter?.workflow ? { ...filter, workflow: keyOf(filter.workflow) } : filter
+}
+
 /**
  * Refuses a filter with a field that is `undefined` or a function. JSON would drop the field, and so widen the filter.
  */
-function strict(filter: RunFilter): RunFilter {
+function strict(given: RunFilter): RunFilter | undefined {
+  const filter = withKey(given)
   JSON.stringify(filter, (field, value) => {
     if (typeof value === 'bigint') return null
     if (!['undefined', 'function', 'symbol'].includes(typeof value)) return value
@@ -46,30 +56,29 @@ export function createClient(options: ClientOptions): Client {
   return {
     me: async (read) => get('/api/me', read),
 
-    emit: async (signal) =>
-      transport.json('POST', '/api/signals', { body: signal, bodyCode: 'INVALID_SIGNAL' }),
+    emit: async (signal, settings) =>
+      transport.json('POST', '/api/signals', {
+        body: settings ? { ...signal, ...settings } : signal,
+        bodyCode: 'INVALID_SIGNAL',
+      }),
     listSignals: async (query, read) => get('/api/signals', read, query),
     getSignal: async (id, read) => get(path`/api/signals/${id}`, read),
     listSignalRuns: async (id, query, read) => get(path`/api/signals/${id}/runs`, read, query),
     replay: async (id, settings) => post(path`/api/signals/${id}/replay`, settings),
 
     startRun: async (workflow, input, { wait, abortSignal, ...settings } = {}) =>
-      transport.json(
-        'POST',
-        path`/api/workflows/${typeof workflow === 'string' ? workflow : workflow?.key}/runs`,
-        {
-          query: { wait },
-          body: { ...input, ...settings },
-          bodyCode: 'INVALID_SIGNAL',
-          abortSignal,
-        },
-      ),
+      transport.json('POST', path`/api/workflows/${keyOf(workflow)}/runs`, {
+        query: { wait },
+        body: { ...input, ...settings },
+        bodyCode: 'INVALID_SIGNAL',
+        abortSignal,
+      }),
     listRuns: async (query, read) =>
-      matchesNone(query) ? { items: [] } : findRuns('/api/runs', '/api/runs/search', read, query),
+      matchesNone(query) ? { items: [] } : findRuns('/api/runs', '/api/runs/search', read, withKey(query)),
     countRuns: async (filter, read) =>
       matchesNone(filter)
         ? { count: 0, capped: false }
-        : findRuns('/api/runs/count', '/api/runs/count', read, filter),
+        : findRuns('/api/runs/count', '/api/runs/count', read, withKey(filter)),
     getRun: async (id, read) => get(path`/api/runs/${id}`, read),
     getRunSteps: async (id, read) => get(path`/api/runs/${id}/steps`, read),
     getRunTimeline: async (id, read) => get(path`/api/runs/${id}/timeline`, read),

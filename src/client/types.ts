@@ -64,6 +64,12 @@ export interface StartRunOptions extends ReadOptions {
   startAt?: Date | string
   /** From 1 to 10, higher first. By default the workflow's. */
   priority?: number
+  /** After this time no handler of the run begins, and it is canceled with the reason `expired`. */
+  expiresAt?: Date | string
+  /** At most one unfinished run of the workflow and tenant has this key. */
+  uniqueKey?: string
+  /** When an unfinished run has the key, `'keep'` (default) gives that run, and `'replace'` cancels it. */
+  onDuplicate?: 'keep' | 'replace'
 }
 
 /** A workflow to save under a key. */
@@ -96,6 +102,9 @@ export interface SignalFilter extends Criteria {
 /** Which runs to list, count, retry or cancel. */
 export interface RunFilter extends Criteria {
   definitionId?: string
+  /** A key, an id or a built workflow. */
+  workflow?: string | { readonly key: string }
+  uniqueKey?: string
   status?: WorkflowStatus | WorkflowStatus[]
   triggerType?: string
   /** Matches failed runs by their `error.code`. */

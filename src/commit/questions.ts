@@ -5,7 +5,7 @@ import type { Json } from '../base/json.js'
 import { MIB } from '../base/limits.js'
 import type { Db } from '../db/db.js'
 import { list, rowset } from '../db/rowset.js'
-import { estimatedBytes } from '../db/sql-terms.js'
+import { estimatedBytes, LATE_AFTER, milliseconds } from '../db/sql-terms.js'
 import type { Step } from '../interpreter/model.js'
 import type { Questions } from '../interpreter/needs.js'
 import { ancestryOf, scopeOf } from '../interpreter/paths.js'
@@ -279,14 +279,34 @@ export const ANSWERERS: { [Kind in keyof Questions]: Answerer<Kind> } = {
     return asked.map(({ ask }) => ask.filter((id) => !stored.has(id)))
   },
 
+  async keyHolder(db, asked) {
+    const rows = await db.rows<{ n: number; id: string }>(sql`select v.n, r.id
+      from ${rowset(
+        'v',
+        numbered(asked, (key) => [key]),
+        {
+          n: ASKER.n,
+          key: ['text', ({ part }) => part],
+          tenant_id: ['text', ({ runState }) => runState.run.tenantId],
+          definition_id: ['text', ({ runState }) => runState.run.definitionId],
+        },
+      )}, lateral (select id from ${db.t.runs}
+        where unique_key = v.key and tenant_id = v.tenant_id and definition_id = v.definition_id and ended_at is null limit 1) r`)
+    return byAsker(asked.length, rows).map(([holder]) => holder?.id)
+  },
+
   /**
    * The next signals that a wait or a `cancelOn` rule has not yet examined. The three branches are: signals with any
    * resource, signals with one resource (each by its own index), and the one signal that a message named, if it
    * committed after the cursor had passed its number.
+   *
+   * A search begins after the run's own signal, or with a lookback after one that is well before `since`. Signals are
+   * numbered only roughly in the order of their times, so each one's time is checked as well.
    */
   async signals(db, asked, recordCache) {
     const { triggers, values } = db.t
     const wanted = sql`tenant_id = v.tenant_id and type = v.type and (reach = 'live' or reach = 'replay' and v.is_replay)
+      and (seq > own.seq or seq < own.seq and (created_at >= own.since or id = v.named and v.late))
       and (select true from ${values} where run_id = v.run_id and key = v.taken || g.id) is null`
     const page = sql.raw('order by seq limit v.most')
     const rows = await db.hot<
@@ -307,9 +327,12 @@ export const ANSWERERS: { [Kind in keyof Questions]: Answerer<Kind> } = {
           most: ['int4', ({ part }) => part.limit],
           late: ['bool', ({ part }) => part.late],
           taken: ['text', ({ part }) => part.takenPrefix],
+          lookback_ms: ['int8', ({ part }) => part.lookbackMs || null],
         },
       )},
-      lateral (select seq, greatest(seq, v.after) as after from ${triggers} where id = v.own_id limit 1) own,
+      lateral (select seq, since, greatest(v.after, case when since is null then seq else coalesce((select seq from ${triggers}
+          where tenant_id = v.tenant_id and created_at < since - ${LATE_AFTER} order by created_at desc limit 1), 0) end) as after
+        from (select seq, created_at - ${milliseconds(sql`v.lookback_ms`)} as since from ${triggers} where id = v.own_id limit 1) s offset 0) own,
       lateral (
         (select * from ${triggers} g where v.resource_id is null and seq > own.after and ${wanted} ${page})
         union all
@@ -317,7 +340,7 @@ export const ANSWERERS: { [Kind in keyof Questions]: Answerer<Kind> } = {
           where ${wanted} ${page})
         union all
         (select * from (select * from ${triggers} where id = v.named limit 1) g
-          where seq <= own.after and (seq > own.seq or v.late and seq < own.seq) and resource_id is not distinct from coalesce(v.resource_id, resource_id) and ${wanted})
+          where seq <= own.after and resource_id is not distinct from coalesce(v.resource_id, resource_id) and ${wanted})
       ) g order by v.n, g.seq`)
     // Runs that search the same signals share them through the cache, so each is fetched and parsed once.
     const chosen = new Set<string>()

@@ -93,7 +93,7 @@ export function toSignal(row: Row<'triggers'>): Signal {
     tenantId,
     source,
     type,
-    ...present({ resourceType, resourceId, environment, idempotencyKey }),
+    ...present({ resourceType, resourceId, environment, idempotencyKey, expiresAt: row.expiresAt }),
     payload,
     createdAt,
   }

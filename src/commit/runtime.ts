@@ -1,5 +1,6 @@
 // What all parts of one engine share. A commit must reach three things that lie in higher layers: the worker of this
 // process, the notifier and the payload schemas. Each is an interface here, and `engine/engine.ts` wires them up.
+import type { StandardSchemaV1 } from '@standard-schema/spec'
 import type { Logger } from 'pino'
 import type { Limits } from '../base/limits.js'
 import type { ThrottledLogger } from '../base/throttled-logger.js'
@@ -40,6 +41,9 @@ export interface PayloadChecker {
     root: PropertyKey[],
     strict: boolean,
   ): Promise<void> | undefined
+  /** Remembers or forgets the schema of a job that this process has deployed. */
+  setOfWorkflow(definitionId: string, schema: StandardSchemaV1 | undefined): void
+  ofWorkflow(definitionId: string): StandardSchemaV1 | undefined
   checkChild(signal: Signal, parentRunId: string): void
 }
 

@@ -73,6 +73,8 @@ export function runSummary(run: Run): WorkflowRunSummary {
     currentStepIndex,
     ...present({
       parentRunId: run.parentRunId,
+      uniqueKey: run.uniqueKey,
+      expiresAt: dateOf(run.state.expiresAt ?? null),
       error: run.error && Json.of(run.error).copy(),
       startedAt: dateOf(run.startedAt),
       completedAt: status === 'completed' ? endedAt : undefined,
@@ -98,7 +100,8 @@ function snapshotOf(version: Version): Json<DefinitionSnapshot> {
 export function runView(run: Run, version: Version, context: Map<string, Json>, lazy = false): WorkflowRun {
   const view = runSummary(run) as WorkflowRun
   view.context = contextView(context)
-  if (run.status === 'completed') view.output = run.output ? run.output.copy() : contextView(context)
+  if (run.status === 'completed' && run.output) view.output = run.output.copy()
+  else if (run.status === 'completed' && version.spec.output === undefined) view.output = contextView(context)
   if (lazy) defineLazy(view, 'definitionSnapshot', () => snapshotOf(version).copy())
   else view.definitionSnapshot = snapshotOf(version).copy()
   return view

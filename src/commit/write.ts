@@ -4,7 +4,8 @@
 //   clock                      one time for the whole statement
 //   stored, unrouted           insert new signals, skip repeats, and list them for routing
 //   advanced                   update each run that is unlocked and still as it was read
-//   ok                         the ids from `stored` and `advanced`
+//   keyed                      only for a start with a unique key: insert its run, unless the key is taken
+//   ok                         the ids from `stored`, or else `keyed`, and from `advanced`
 //   new_tasks, gone_tasks, aborted_tasks       add, remove and abort tasks
 //   new_runs, new_steps, changed_steps         runs and steps
 //   history, logs, tallies     the timeline, handlers' logs, and counts of ended runs
@@ -27,7 +28,7 @@ import { taskId } from './tasks.js'
 import { noteParts } from './write/notes.js'
 import { type Change, fixedPart, gather, hasRows, type Owned } from './write/parts.js'
 import { recordParts } from './write/records.js'
-import { advancedRuns, runParts } from './write/runs.js'
+import { advancedRuns, claimsKey, keyedRuns, runParts } from './write/runs.js'
 import {
   childSignals,
   endingsPart,
@@ -52,7 +53,7 @@ export interface Arrival {
 export interface Writes {
   /** Existing runs. Each is written only if it is unlocked and still at the revision that was read. */
   advanced?: RunState[]
-  /** New signals with their runs. Each is written only if its signal is no repeat. */
+  /** New signals with their runs. Each is written only if its signal is no repeat. One with a unique key comes alone. */
   arrivals?: Arrival[]
   place?: Placer
   inCallersTransaction?: boolean
@@ -127,15 +128,17 @@ const OK = {
   stored: okOf('stored'),
   advanced: okOf('advanced'),
   both: okOf('stored', 'advanced'),
+  keyed: okOf('keyed', 'advanced'),
 }
 
 /** The parts that decide `ok`, which every other part is filtered by. */
-function okParts(writes: Writes): Piece[] {
+function okParts(writes: Writes, keyed: Owned[]): Piece[] {
   const { advanced: runStates = [], arrivals = [], inCallersTransaction, hasShortLockTimeout } = writes
   const stored = (hasShortLockTimeout ? storedSignalsWithLockTimeout : storedSignals)(
     arrivals.flatMap(({ store }) => store ?? []),
   )
   const advanced = advancedRuns(runStates.map((runState) => ({ owner: runState.run.id, runState })))
+  if (keyed.length > 0) return [stored, advanced, keyedRuns(keyed), OK.keyed]
   const advancing = hasRows(advanced) ? [advanced] : []
   if (!hasRows(stored)) return [...advancing, hasRows(advanced) ? OK.advanced : OK.none]
   const unrouted = inCallersTransaction ? UNROUTED_IN_TRANSACTION : UNROUTED
@@ -213,7 +216,12 @@ export async function write(db: Db, writes: Writes): Promise<Written> {
   for (const arrival of arrivals) for (const runState of arrival.runs) own(owned, ownerOf(arrival), runState)
   addFingerprints(db, owned)
   const tasks = placeTasks(owned, place)
-  const pieces = [CLOCK, ...okParts(writes), ...changeParts(db, arrivals, owned, tasks), REPORT]
+  const pieces = [
+    CLOCK,
+    ...okParts(writes, owned.filter(claimsKey)),
+    ...changeParts(db, arrivals, owned, tasks),
+    REPORT,
+  ]
   const [result] = await db.fill<{ now: number; ok: string[]; started: string[] }>(pieces, {
     hasShortLockTimeout,
   })

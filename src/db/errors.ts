@@ -30,6 +30,7 @@ interface DriverError {
   message?: string
   code?: string
   severity?: string
+  constraint?: string
 }
 
 /** The driver's own error, from behind any that the engine wrapped around it. */
@@ -49,6 +50,12 @@ export function isFatal(error: unknown): boolean {
   return severity === 'FATAL' || severity === 'PANIC'
 }
 
+/** A retry reopened a run while another took its unique key. Its next try sees that one, and refuses. */
+function lostUniqueKey(error: unknown): boolean {
+  const { code, constraint } = driverError(error)
+  return code === '23505' && constraint?.endsWith('runs_key_holder') === true
+}
+
 export function classify(error: unknown): FaultKind {
   if (error instanceof MillraceError && error.code === 'UNAVAILABLE') return 'outage'
   if (isFatal(error)) return 'outage'
@@ -56,7 +63,7 @@ export function classify(error: unknown): FaultKind {
   if (state === undefined)
     return error instanceof MillraceError && error.code === 'NOT_MIGRATED' ? 'setup' : 'other'
   if (OUTAGE.test(state)) return 'outage'
-  if (CONTENTION.test(state)) return 'contention'
+  if (CONTENTION.test(state) || lostUniqueKey(error)) return 'contention'
   return DATA.test(state) ? 'data' : 'setup'
 }
 

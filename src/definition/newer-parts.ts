@@ -3,12 +3,16 @@
 import { newerPartIn } from '../expressions/expression.js'
 import type { WorkflowSpec } from '../types/workflows.js'
 import { expressionsOf } from './validate.js'
+import { allSteps } from './walk.js'
 
 /** Each part's name, as a message shows it, and whether a workflow has it. */
 const NEWER_PARTS: Record<string, (spec: WorkflowSpec) => boolean> = {
   'concurrency.scope': (spec) => spec.concurrency?.scope === 'global',
   'throttle.scope': (spec) => spec.throttle?.scope === 'global',
   stepDefaults: (spec) => 'stepDefaults' in spec,
+  expiresAfterMs: (spec) => 'expiresAfterMs' in spec,
+  lookbackMs: (spec) => [...allSteps(spec), ...(spec.cancelOn ?? [])].some((each) => 'lookbackMs' in each),
+  timeoutAt: (spec) => [...allSteps(spec)].some((step) => 'timeoutAt' in step),
 }
 
 /** The name of the workflow's first such part, if it has one. */

@@ -177,8 +177,10 @@ export class Review {
     visit(value)
   }
 
-  /** Checks the `resourceId` and `filter` with which a wait or `cancelOn` picks its signal. */
-  signalMatch({ resourceId, filter }: Record<string, unknown>, at: Path, scope: Scope): void {
+  /** Checks the `resourceId`, `filter` and `lookbackMs` with which a wait or `cancelOn` picks its signal. */
+  signalMatch(match: Record<string, unknown>, at: Path, scope: Scope): void {
+    const { resourceId, filter } = match
+    this.storeDurations(match, 'lookbackMs')
     if (typeof resourceId === 'string' && !resourceId.includes('{{'))
       this.report([...at, 'resourceId'], keyFault(resourceId))
     this.value(resourceId, [...at, 'resourceId'], scope, 'id')

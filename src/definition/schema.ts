@@ -84,8 +84,14 @@ export const workflowSchema = fields({
   filter: expression.optional(),
   output: template.optional(),
   timeoutMs: positiveDuration.optional(),
+  expiresAfterMs: positiveDuration.optional(),
   cancelOn: list(
-    fields({ signal: name, resourceId: text.optional(), filter: expression.optional() }),
+    fields({
+      signal: name,
+      resourceId: text.optional(),
+      filter: expression.optional(),
+      lookbackMs: duration.optional(),
+    }),
     'signals',
   ).optional(),
   finally: steps.optional(),

@@ -6,7 +6,14 @@ import { storedTime } from '../base/iso-time.js'
 import { isRecord, itemsOf, recordsOf } from '../base/shapes.js'
 import type { StepType } from '../types/workflows.js'
 import { reviewNeeds } from './graph-rules.js'
-import type { DefinitionOf, Path, Schemas, StepDescription } from './step-description.js'
+import type {
+  DefinitionOf,
+  Path,
+  Schemas,
+  StepCheck,
+  StepDescription,
+  Unchecked,
+} from './step-description.js'
 
 const action: StepDescription<DefinitionOf<'action'>> = {
   fields: ({ fields, name, positiveDuration, template }) => ({
@@ -45,25 +52,31 @@ function describeMs(ms: number): string {
   return `${ms / size}${unit}`
 }
 
+/** Checks a field that is an ISO time or a template that gives one, and rewrites a time as it is stored. */
+function checkTime(step: Unchecked, field: string, check: StepCheck): void {
+  const given = step[field]
+  if (typeof given !== 'string' || given.includes('{{')) {
+    check.template(given, [field], 'id')
+    return
+  }
+  const stored = storedTime(given)
+  if (stored === undefined) {
+    const template = /^(trigger|context|config|item)\b/.test(given)
+      ? quote(`{{ ${given} }}`)
+      : 'a {{ template }} that gives one'
+    check.report(
+      [field],
+      `${quote(given)} is not an ISO time. Use one such as "2030-01-31T09:00:00Z", or ${template}.`,
+    )
+  } else step[field] = stored
+}
+
 const delay: StepDescription<DefinitionOf<'delay'>> = {
   fields: ({ duration, text }) => ({ delayMs: duration.optional(), at: text.optional() }),
   pauses: () => ['delayMs'],
   rules(step, check) {
     check.exactlyOne('delayMs', 'at')
-    if (typeof step.at !== 'string' || step.at.includes('{{')) {
-      check.template(step.at, ['at'], 'id')
-      return
-    }
-    const stored = storedTime(step.at)
-    if (stored === undefined) {
-      const template = /^(trigger|context|config|item)\b/.test(step.at)
-        ? quote(`{{ ${step.at} }}`)
-        : 'a {{ template }} that gives one'
-      check.report(
-        ['at'],
-        `${quote(step.at)} is not an ISO time. Use one such as "2030-01-31T09:00:00Z", or ${template}.`,
-      )
-    } else step.at = stored
+    checkTime(step, 'at', check)
   },
   label: ({ delayMs, at }) => (delayMs === undefined ? `until ${at}` : `delay ${describeMs(delayMs)}`),
   shape: 'pause',
@@ -232,10 +245,12 @@ const machine: StepDescription<DefinitionOf<'machine'>> = {
 }
 
 const wait: StepDescription<DefinitionOf<'wait'>> = {
-  fields: ({ expression, name, oneOf, text }) => ({
+  fields: ({ duration, expression, name, oneOf, text }) => ({
     signal: name.optional(),
     resourceId: text.optional(),
     filter: expression.optional(),
+    lookbackMs: duration.optional(),
+    timeoutAt: text.optional(),
     onTimeout: oneOf('fail', 'continue').optional(),
   }),
   names: ['signal'],
@@ -243,7 +258,10 @@ const wait: StepDescription<DefinitionOf<'wait'>> = {
   pauses: (step) => (step.onTimeout === 'continue' ? ['timeoutMs'] : []),
   rules(step, check) {
     check.signalMatch()
-    const needs = { resourceId: 'signal', filter: 'signal', onTimeout: 'timeoutMs' }
+    checkTime(step, 'timeoutAt', check)
+    if (step.timeoutAt !== undefined) check.exactlyOne('timeoutMs', 'timeoutAt')
+    const onTimeout = step.timeoutAt === undefined ? 'timeoutMs' : 'timeoutAt'
+    const needs = { resourceId: 'signal', filter: 'signal', lookbackMs: 'signal', onTimeout }
     for (const [field, needed] of Object.entries(needs))
       if (step[field] !== undefined && step[needed] === undefined)
         check.report([field], `has no effect without ${needed}. Add ${needed}, or remove it.`)

@@ -119,7 +119,7 @@ function readWorkflow(input: unknown, review: Review, needsTenant: boolean, rule
   if (needsTenant) review.report(['tenantId'], nameFault(workflow.tenantId))
 
   const top = placeOf(review, IN_A_RUN)
-  review.storeDurations(workflow, 'timeoutMs')
+  review.storeDurations(workflow, 'timeoutMs', 'expiresAfterMs')
   reviewSteps(workflow.steps, ['steps'], { ...top, runTimeoutMs: workflow.timeoutMs })
   reviewSteps(workflow.finally, ['finally'], top)
   reviewSchedule(workflow, review)

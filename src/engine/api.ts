@@ -12,6 +12,7 @@ import type {
   RetryOptions,
   RunQuery,
   StartInput,
+  StartRunOptions,
   TenantLimits,
   TenantLimitsInput,
   TriggerQuery,
@@ -59,7 +60,7 @@ export interface EngineMethods<Confined extends boolean> {
   startRun<Payload = unknown, Output = unknown>(
     workflow: Startable<Payload, Output> | string,
     input: Filled<Omit<StartInput, 'payload'>, Confined> & NoInfer<PayloadField<Payload>>,
-    options?: EmitOptions,
+    options?: StartRunOptions,
   ): Promise<WorkflowRun<Output>>
   getTrigger(id: string): Promise<TriggerEnvelope | null>
   listTriggers(query?: TriggerQuery): Promise<Page<TriggerEnvelope>>

@@ -70,6 +70,7 @@ interface FilterSchemas {
   object: z.ZodType<z.output<typeof payloadFilter>>
   time: z.ZodType<Date, string>
   statuses: typeof statuses
+  workflow: typeof name
   phrase: typeof phrase
   number: z.ZodType<number>
   ids: z.ZodType<string[]>
@@ -84,6 +85,7 @@ function inQuery({ description }: Filter): FilterSchemas {
     object: objectText,
     time: time(description),
     statuses,
+    workflow: name,
     phrase: phrase.meta({ type: 'string', minLength: 1, description }),
     number: z.preprocess(numberIn, argument.whole(1)).meta({ type: 'integer', minimum: 1 }),
     ids: z.preprocess(listIn, idsOf(name)),
@@ -149,6 +151,7 @@ export const signalBody = options({
   environment: name.optional(),
   payload: object.optional(),
   idempotencyKey: longKey.optional(),
+  expiresAt: time('After this time no handler of its runs begins.').optional(),
   id: z.unknown().optional(),
   createdAt: z.unknown().optional(),
 })
@@ -159,6 +162,8 @@ export const startBody = signalBody
   .extend({
     startAt: time('Holds the run pending until then.'),
     priority: argument.whole(1, 10).meta({ type: 'integer', minimum: 1, maximum: 10 }),
+    uniqueKey: longKey,
+    onDuplicate: choice(['keep', 'replace']),
   })
   .partial()
 

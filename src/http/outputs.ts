@@ -69,6 +69,8 @@ const summary = record(
   },
   {
     parentRunId: text,
+    uniqueKey: text,
+    expiresAt: time,
     error: record(
       { code: text, message: text },
       { stepName: text, fingerprint: text, details: ErrorDetails },

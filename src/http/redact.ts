@@ -17,6 +17,7 @@ type Path = readonly string[]
 export interface ValueFilter {
   payload?: object
   resourceId?: string
+  uniqueKey?: string
   errorMessage?: string
 }
 
@@ -44,7 +45,7 @@ function placesOf(field: string, record: Record<string, unknown>): Path[] {
 function textName(field: string, record: Record<string, unknown>): string | undefined {
   if (field === 'errorMessage' || field === 'error' || (field === 'message' && 'code' in record))
     return 'error.message'
-  return field === 'resourceId' || field === 'idempotencyKey' ? field : undefined
+  return ['resourceId', 'idempotencyKey', 'uniqueKey'].includes(field) ? field : undefined
 }
 
 function isFieldName(segment: string): boolean {
@@ -105,7 +106,7 @@ export class Redactor {
   /** Whether a filter asks about a masked value, which the answer would give away guess by guess. */
   isAskedBy(filter: ValueFilter): boolean {
     if (filter.errorMessage !== undefined && this.#errors.masksMessages) return true
-    const asked = { payload: filter.payload, resourceId: filter.resourceId }
+    const asked = { payload: filter.payload, resourceId: filter.resourceId, uniqueKey: filter.uniqueKey }
     return JSON.stringify(this.apply(asked)) !== JSON.stringify(asked)
   }
 

@@ -28,7 +28,7 @@ export function* reportEnding(runState: RunState): Flow {
   if (awaitsRetry) return runState.schedule('revive', { type: 'revive', call }, NOW)
   if (yield* defersReport(runState)) return
   let output = runState.run.output
-  if (status === 'completed' && !output) {
+  if (status === 'completed' && runState.version.spec.output === undefined) {
     yield* runState.readScopes([RUN_SCOPE])
     output = Json.of(
       Object.fromEntries([...contextOf(runState)].map(([name, result]) => [name, result.shared])),

@@ -23,7 +23,7 @@ export function* wantedByRule(runState: RunState, path: string): Flow<SignalWant
   const rule = runState.version.spec.cancelOn?.[number]
   const search = runState.run.state.cancelOn?.[number]
   if (!rule || !search) return undefined
-  const { signal: type, filter } = rule
+  const { signal: type, filter, lookbackMs } = rule
   const seen = filter === undefined ? {} : yield* variables(runState)
   const accepts = (signal: Signal): boolean => {
     try {
@@ -33,7 +33,13 @@ export function* wantedByRule(runState: RunState, path: string): Flow<SignalWant
       throw error
     }
   }
-  return { type, search, accepts, takenPrefix: runState.run.state.retries > 0 ? TAKEN : undefined }
+  return {
+    type,
+    search,
+    accepts,
+    lookbackMs,
+    takenPrefix: runState.run.state.retries > 0 ? TAKEN : undefined,
+  }
 }
 
 /**

@@ -20,3 +20,14 @@ export function earliestDeadline({ run, version, signal }: RunState, path: strin
   const startedAt = typeof run.startedAt === 'number' ? run.startedAt : signal.createdAt
   return Math.min(startedAt + (version.spec.timeoutMs ?? NEVER), inherited(run))
 }
+
+/**
+ * The time after which no handler of the run may begin: the earlier of its signal's `expiresAt` and its workflow's
+ * `expiresAfterMs`. It does not rely on the run's timer, which an emitter of 0.1.0 does not set. A dry run calls no
+ * action, and so may be as late as it likes.
+ */
+export function expiryOf({ run: { state }, version, signal }: RunState): number | undefined {
+  const { expiresAfterMs = NEVER } = version.spec
+  const expiry = state.expiresAt ?? Math.min(signal.expiresAt ?? NEVER, signal.createdAt + expiresAfterMs)
+  return expiry === NEVER || state.replay?.dryRun ? undefined : expiry
+}

@@ -6,6 +6,7 @@ import { hasEnded } from '../types/records.js'
 import { reportEnding } from './caller.js'
 import { cancelOnSignal, cancelOnSignalsUntil, heedsCancelOn } from './cancel-on.js'
 import { meetsFilter } from './create.js'
+import { expire } from './expiry.js'
 import { STAY } from './kind.js'
 import { stepContextOf } from './lists.js'
 import { ask, type DueMessage, type Flow } from './needs.js'
@@ -111,6 +112,8 @@ function* deliver(runState: RunState, message: Message): Flow {
         code: 'RUN_TIMEOUT',
         message: `The run did not end within its timeoutMs of ${version.spec.timeoutMs} ms.`,
       })
+    case 'expire':
+      return yield* expire(runState)
     case 'cancel':
       return yield* stopForCaller(runState, message)
     case 'revive':

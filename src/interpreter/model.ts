@@ -121,8 +121,8 @@ export type Outcome =
   | { kind: 'postponed'; ms: number; message: string }
   /** Not run, because the run is a replay. */
   | { kind: 'withheld' }
-  /** Handed back, through no fault of the step. With `notStarted`, its start is not recorded. */
-  | { kind: 'released'; notStarted?: boolean }
+  /** Handed back, through no fault of the step. With `notStarted`, its start is not recorded. `isExpired` tells the run that its time has passed. */
+  | { kind: 'released'; notStarted?: boolean; isExpired?: boolean }
   /**
    * The attempt lost its transaction, or the engine failed it. `isIsolated` means that the database was otherwise
    * reachable, so the step itself may be the cause.

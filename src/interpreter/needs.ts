@@ -10,6 +10,8 @@ export interface SignalQuery {
   resourceId?: string
   /** Signals numbered after this, by default after the run's own. */
   cursor?: number
+  /** Also those that were stored up to this long before the run's own. */
+  lookbackMs?: number
   /** One more signal to consider, though its number is before the cursor. */
   triggerId?: string
   /** Considers the signal `triggerId` even if it was numbered before the signal that started the run. */
@@ -78,6 +80,8 @@ export interface Questions {
   otherRun: { ask: { runId: string; path: string }; answer: RunView | undefined }
   /** Of these runs, the ones that are not stored. */
   missingRuns: { ask: string[]; answer: string[] }
+  /** The id of the unfinished run of this workflow and tenant that has this unique key. */
+  keyHolder: { ask: string; answer: string | undefined }
   /** The next matching signals, oldest first. */
   signals: { ask: SignalQuery; answer: Portion<{ signal: Signal; seq: number }> }
   cache: { ask: string; answer: { result: Json | null } | undefined }

@@ -11,6 +11,7 @@ import type { StepProgress } from '../types/records.js'
 import type { RetryPolicy } from '../types/workflows.js'
 import { cancelOnAnySignal, heedsCancelOn } from './cancel-on.js'
 import { unlessCommitted } from './committed-result.js'
+import { expire } from './expiry.js'
 import type { Move } from './kind.js'
 import { definitionOf } from './lists.js'
 import { type Holder, type LogEntry, NOW, type Outcome, type Step } from './model.js'
@@ -93,6 +94,7 @@ export function* report(
   // `gates` is the stored name of the step's limit keys, which its later attempts use again.
   if (stepLimits?.length) step.state.gates = succeeded ? undefined : stepLimits
   dequeue(runState, step)
+  if (outcome.kind === 'released' && outcome.isExpired) yield* expire(runState)
   if (abort === 'stopped') yield* endAborted(runState, step, outcome)
   else if ((abort === 'revived' && !succeeded) || (outcome.kind === 'lost' && !started))
     enqueue(runState, step)

@@ -10,16 +10,18 @@
 // The three phases after `main` are the clean-up, and a run skips those that it does not need. The status that users
 // see is separate: a canceled run shows `canceled` at once, while its clean-up goes on.
 import { StepFailure } from '../base/errors.js'
+import { jobStepOf } from '../definition/job-output.js'
 import { render } from '../expressions/template.js'
 import { type EndedStatus, hasEnded, type RunError } from '../types/records.js'
 import { reportEnding, reportStart } from './caller.js'
+import { expiryOf } from './deadline.js'
 import { limitKeys, limitsRuns } from './limit-keys.js'
 import { type Instant, NOW, type Step } from './model.js'
 import type { Flow } from './needs.js'
-import { MAIN_SEQUENCE, SEQUENCE } from './paths.js'
+import { MAIN_SEQUENCE, RUN_SCOPE, SEQUENCE } from './paths.js'
 import { beginRollback, nextToUndo, noteUndone } from './rollback.js'
 import type { RunState } from './run-state.js'
-import { storable, variables } from './scope.js'
+import { contextOf, storable, variables } from './scope.js'
 import { unwatchCancelOn, watchCancelOn } from './signal-search.js'
 import { stop, stopChildrenAgain } from './step-changes.js'
 import { mustSettle } from './stopped-children.js'
@@ -36,9 +38,17 @@ function* guarded(runState: RunState, work: Flow): Flow<boolean> {
   }
 }
 
+function watchExpiry(runState: RunState): void {
+  const expiry = expiryOf(runState)
+  if (expiry === undefined) return
+  runState.run.state.expiresAt = expiry
+  runState.schedule('expire', { type: 'expire' }, expiry)
+}
+
 /** Keeps a run `pending`, where a `cancelOn` signal can reach it, until `startAt` or until it is told to start. */
 export function* hold(runState: RunState, startAt?: Instant): Flow {
   if (startAt !== undefined) runState.schedule('start', { type: 'start' }, startAt)
+  watchExpiry(runState)
   yield* guarded(runState, watchCancelOn(runState))
 }
 
@@ -62,6 +72,7 @@ function* addRunLimitEntry(runState: RunState, dueAt?: Instant): Flow {
   // `ticketed` is the stored name for having a run limit entry.
   runState.run.state.ticketed = true
   runState.changes.touched = true
+  watchExpiry(runState)
   yield* watchCancelOn(runState)
 }
 
@@ -77,6 +88,7 @@ export function* start(runState: RunState): Flow {
   run.startedAt ??= NOW
   runState.changes.touched = true
   reportStart(runState)
+  watchExpiry(runState)
   if (!(yield* guarded(runState, watchCancelOn(runState)))) return
   if (version.spec.timeoutMs !== undefined)
     runState.schedule('timeout', { type: 'timeout' }, { afterMs: version.spec.timeoutMs })
@@ -108,6 +120,12 @@ export function* runSequenceEnded(runState: RunState, undone: Step | undefined, 
 function* renderOutput(runState: RunState): Flow {
   const { output } = runState.version.spec
   if (output === undefined) return
+  const jobStep = jobStepOf(runState.version)
+  if (jobStep !== undefined) {
+    yield* runState.readScopes([RUN_SCOPE])
+    runState.run.output = contextOf(runState).get(jobStep) ?? null
+    return
+  }
   runState.run.output = storable(
     runState,
     render(output, yield* variables(runState)),
@@ -125,6 +143,7 @@ export function* conclude(runState: RunState, outcome: EndedStatus, error?: RunE
   runState.changes.touched = true
   if (!started) runState.unschedule('start')
   if (version.spec.timeoutMs !== undefined) runState.unschedule('timeout')
+  if (run.state.expiresAt !== undefined) runState.unschedule('expire')
   unwatchCancelOn(runState)
   if (outcome !== 'completed') yield* stop(runState)
   if (outcome === 'canceled') announce(runState, outcome)

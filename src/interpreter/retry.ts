@@ -3,7 +3,7 @@
 // nor do those that were stopped unfinished. This file removes the mark from the other steps that must run again.
 import { MillraceError, quote } from '../base/errors.js'
 import type { Step } from './model.js'
-import type { Flow } from './needs.js'
+import { ask, type Flow } from './needs.js'
 import { ancestryOf, isCleanUp, isInIteration, placeOf, SEQUENCE } from './paths.js'
 import { requestStart } from './phases.js'
 import type { RunState } from './run-state.js'
@@ -93,6 +93,11 @@ export function* reopen(runState: RunState, fromIndex = Number.POSITIVE_INFINITY
   yield* requestStart(runState)
 }
 
+/** The unfinished run that has taken the unique key of this ended one. */
+export function* keyHolderOf({ run: { uniqueKey } }: RunState): Flow<string | undefined> {
+  return uniqueKey === null ? undefined : yield* ask('keyHolder', uniqueKey)
+}
+
 export function* retry(runState: RunState, fromStep?: string): Flow {
   const { id, status, state } = runState.run
   const refuse = (why: string): MillraceError => new MillraceError('INVALID_STATE', `Run ${id} ${why}`)
@@ -106,6 +111,11 @@ export function* retry(runState: RunState, fromStep?: string): Flow {
         : `is ${status}. Only an ended run can be retried.`,
     )
   }
+  const holder = yield* keyHolderOf(runState)
+  if (holder !== undefined)
+    throw refuse(
+      `has a uniqueKey that the run ${holder} now holds. Retry it once that one has ended, or cancel that one.`,
+    )
   if (fromStep === undefined) return yield* reopen(runState)
   const { steps } = runState.version.spec
   const index = steps.findIndex(({ name }) => name === fromStep)

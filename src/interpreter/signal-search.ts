@@ -39,7 +39,7 @@ const SIGNALS_PER_READ = { first: 20, later: 1000 }
 /** A search that stopped because the budget was spent. Its cursor says where to go on. */
 export const UNFINISHED = Symbol('unfinished')
 
-export interface SignalWanted extends Pick<SignalQuery, 'type' | 'takenPrefix'> {
+export interface SignalWanted extends Pick<SignalQuery, 'type' | 'takenPrefix' | 'lookbackMs'> {
   search: SignalSearch
   accepts(signal: Signal): boolean
 }
@@ -111,6 +111,18 @@ export function* watchCancelOn(runState: RunState): Flow {
     yield* pauseIfDue(runState.budget)
   }
   runState.run.state.cancelOn = searches
+}
+
+/**
+ * Whether a signal that is stored already may cancel a run that has just entered its first step. That step must then
+ * begin by a message, since `deliverDue` searches for such signals before it delivers one.
+ */
+export function mayBeCanceledAlready({ run: { state }, version }: RunState): boolean {
+  return (
+    state.steps === 1 &&
+    state.cancelOn !== undefined &&
+    (version.spec.cancelOn ?? []).some(({ lookbackMs }) => lookbackMs)
+  )
 }
 
 export function unwatchCancelOn(runState: RunState): void {

@@ -44,10 +44,11 @@ export function addStep(
   return step
 }
 
-/** Offers the step to the workers, or keeps it for the moment when its run is resumed. */
+/** Offers the step to the workers, or keeps it for the moment when its run is resumed. In an expired run it stays unoffered. */
 export function enqueue(runState: RunState, step: Step): void {
   step.status = 'pending'
   runState.touch(step)
+  if (runState.run.state.expired && runState.run.state.phase === 'main') return
   if (runState.run.state.paused) {
     runState.schedule(timerKey(step), { type: 'enqueue', path: step.path }, NOW)
     return

@@ -46,6 +46,10 @@ export interface StoredRunState extends Lineage {
   resultBytes: number
   retries: number
   paused?: boolean
+  /** The time of its `expire` timer. */
+  expiresAt?: number
+  /** That time has passed: see `expiry.ts`. */
+  expired?: boolean
   /** An action returned a step that has a compensation. */
   dynamicUndo?: boolean
   /** An action returned a wait for a signal, which pruning cannot learn from the workflow. */
@@ -160,6 +164,7 @@ export type Message =
   /** `unfiltered` means that the process which made the run was too old to evaluate the workflow's filter. */
   | { type: 'start'; unfiltered?: boolean }
   | { type: 'timeout' }
+  | { type: 'expire' }
   | { type: 'begin'; path: string }
   | { type: 'enqueue'; path: string; queue?: string }
   | { type: 'timer'; path: string }

@@ -11,6 +11,7 @@ import { evaluateCondition } from '../expressions/expression.js'
 import { render } from '../expressions/template.js'
 import type { RunError } from '../types/records.js'
 import { COST, pauseIfDue } from './budget.js'
+import { cancelOnceIdle } from './expiry.js'
 import { type Answer, type Move, STAY } from './kind.js'
 import { definitionOf, listOf, stepContextOf } from './lists.js'
 import { NOW, type Step } from './model.js'
@@ -19,6 +20,7 @@ import { isCleanUp, placeOf, SEQUENCE, type Sequence, scopeOf, sequencePath, tim
 import { refreshStatus, runSequenceEnded } from './phases.js'
 import type { RunState } from './run-state.js'
 import { lastResult, show, showUnchecked, storable, variables } from './scope.js'
+import { mayBeCanceledAlready } from './signal-search.js'
 import { addStep, enqueue, markEnded, release, stop, unbegun } from './step-changes.js'
 import { kindOf } from './steps/index.js'
 import { defersFinally } from './stopped-children.js'
@@ -43,13 +45,21 @@ const FALLBACK_SEQUENCE: Sequence = { kind: SEQUENCE.fallback, number: 0 }
 /** Applies one event, and all that follows from it. */
 export function* apply<Result>(runState: RunState, event: Flow<Result>): Flow<Result> {
   const result = yield* event
+  yield* walkOn(runState)
+  if (runState.run.state.expired) {
+    yield* cancelOnceIdle(runState)
+    yield* walkOn(runState)
+  }
+  refreshStatus(runState)
+  return result
+}
+
+function* walkOn(runState: RunState): Flow {
   for (let next = runState.takeContinuation(); next; next = runState.takeContinuation()) {
     if (next.to === 'enter') yield* enter(runState, next.parent, next.sequence, next.index)
     else yield* sequenceEnded(runState, next.parent, next.sequence, next.error)
     yield* pauseIfDue(runState.budget)
   }
-  refreshStatus(runState)
-  return result
 }
 
 /**
@@ -83,7 +93,8 @@ function* enter(runState: RunState, parent: Step | undefined, sequence: Sequence
     })
   }
   const isCrowded = runState.continuations > MOST_CONTINUATIONS && descriptionOf(step.type)?.lists
-  if (run.state.paused || runState.budget.isSpent || isCrowded) return beginLater(runState, step)
+  if (run.state.paused || runState.budget.isSpent || isCrowded || mayBeCanceledAlready(runState))
+    return beginLater(runState, step)
   yield* begin(runState, step)
 }
 

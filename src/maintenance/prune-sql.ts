@@ -148,13 +148,14 @@ export interface SpareSignal {
   seq: number
   tenantId: string
   type: string
+  createdAt: number
   /** `startRun` stored it to start one run, and no wait can receive it. */
   isDirect: boolean
 }
 
 /** Of these signals, the ones that no run points at. */
 export function findSpareSignals(db: Db, ids: string[]): Promise<SpareSignal[]> {
-  return db.rows(sql`select id, seq, tenant_id as "tenantId", type, reach = 'direct' as "isDirect" from ${db.t.triggers} g
+  return db.rows(sql`select id, seq, tenant_id as "tenantId", type, created_at as "createdAt", reach = 'direct' as "isDirect" from ${db.t.triggers} g
     where id = any(${list('text', ids)}) and (select true from ${db.t.runs} where trigger_id = g.id limit 1) is null`)
 }
 
@@ -192,11 +193,12 @@ const MAY_GO_ON = RUN_STATUSES.filter((status) => status !== 'completed')
 
 /**
  * A tenant's runs of one workflow version. `seq` is that of the earliest signal that started one of them. They can
- * receive only signals that were stored after it.
+ * receive only signals that were stored after it, or within a `lookbackMs` before its time, `signalAt`.
  */
 export interface Listeners extends VersionId {
   tenantId: string
   seq: number
+  signalAt: number
   /** An action of theirs has returned a wait as a dynamic step, so the workflow does not tell what they listen for. */
   dynamic: boolean
 }
@@ -206,10 +208,11 @@ export interface Listeners extends VersionId {
  * run. The latter are read first, so that one whose run is made during the scan is seen at least once.
  */
 export async function* scanListeners(db: Db, tenantId: string | undefined): AsyncGenerator<Listeners[]> {
-  const seq = sql`min((select seq from ${db.t.triggers} where id = r.trigger_id)) as seq`
+  const earliest = sql`min((select seq from ${db.t.triggers} where id = r.trigger_id)) as seq,
+    min((select created_at from ${db.t.triggers} where id = r.trigger_id)) as "signalAt"`
   // An entry under a global limit does not name its tenant.
   const tenant = sql`(select tenant_id from ${db.t.triggers} where id = r.trigger_id)`
-  yield await db.rows(sql`select ${tenant} as "tenantId", definition_id as "definitionId", version, false as dynamic, ${seq}
+  yield await db.rows(sql`select ${tenant} as "tenantId", definition_id as "definitionId", version, false as dynamic, ${earliest}
     from ${db.t.runLimitEntries} r where run_id is null group by 1, 2, 3`)
   for (let after: Position | undefined; ; ) {
     const groups: (Listeners & Position)[] = await inIndexOrder(
@@ -217,7 +220,7 @@ export async function* scanListeners(db: Db, tenantId: string | undefined): Asyn
       sql`with r as materialized ${nextRuns(db, { tenantId, status: MAY_GO_ON }, after, RUNS_PER_READ)}
         select * from (select id, created_at as "createdAt" from r ${NEWEST_FIRST} limit 1) last, (
           select tenant_id as "tenantId", definition_id as "definitionId", definition_version as version,
-            memory -> 'dynamicWait' is not null as dynamic, ${seq} from r group by 1, 2, 3, 4) groups`,
+            memory -> 'dynamicWait' is not null as dynamic, ${earliest} from r group by 1, 2, 3, 4) groups`,
     )
     after = groups[0]
     if (!after) return

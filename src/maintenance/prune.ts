@@ -29,14 +29,22 @@ const pruneOptions = options({ olderThanMs: duration(), tenantId: oneTenant.opti
 /** Stands for every signal type. No real type is empty. */
 const ANY_TYPE = ''
 
-function typesAwaited(spec: WorkflowSpec): string[] {
-  const waits = [...allSteps(spec)].flatMap((step) => (step.type === 'wait' && step.signal) || [])
-  return [...waits, ...(spec.cancelOn ?? []).map(({ signal }) => signal)]
+interface AwaitedType {
+  type: string
+  lookbackMs?: number
+}
+
+function typesAwaited(spec: WorkflowSpec): AwaitedType[] {
+  const waits = [...allSteps(spec)].filter((step) => step.type === 'wait')
+  return [...waits, ...(spec.cancelOn ?? [])].flatMap(({ signal, lookbackMs }) =>
+    signal ? { type: signal, lookbackMs } : [],
+  )
 }
 
 /**
  * Returns a function that tells whether some run may still receive a signal: by `cancelOn`, or in a wait, even one
- * that the run has not reached yet. For each tenant and type it finds the lowest `seq` that any run could receive.
+ * that the run has not reached yet. For each tenant and type it finds the lowest `seq` that any run could receive,
+ * and the earliest time that any looks back to.
  */
 async function readWanted(
   runtime: Runtime,
@@ -44,6 +52,7 @@ async function readWanted(
   ofTenant?: string,
 ): Promise<(signal: SpareSignal) => boolean> {
   const firstWanted = new Map<string, number>()
+  const lookedBackTo = new Map<string, number>()
   const lower = (tenantId: string, type: string, seq: number): void => {
     const topic = `${tenantId}\0${type}`
     firstWanted.set(topic, Math.min(seq, firstWanted.get(topic) ?? seq))
@@ -52,16 +61,25 @@ async function readWanted(
     Math.min(
       ...[type, ANY_TYPE].map((each) => firstWanted.get(`${tenantId}\0${each}`) ?? Number.POSITIVE_INFINITY),
     )
+  const since = (tenantId: string, type: string): number =>
+    lookedBackTo.get(`${tenantId}\0${type}`) ?? Number.POSITIVE_INFINITY
   for await (const groups of paced(scanListeners(db, ofTenant))) {
     const awaited = await typesByVersion(runtime, db, groups)
     for (const group of groups) {
-      const types = (!group.dynamic && awaited.get(versionKey(group))) || [ANY_TYPE]
-      for (const type of types) lower(group.tenantId, type, group.seq + 1)
+      const types = awaited.get(versionKey(group))
+      if (group.dynamic || !types) lower(group.tenantId, ANY_TYPE, group.seq + 1)
+      for (const { type, lookbackMs } of types ?? []) {
+        lower(group.tenantId, type, group.seq + 1)
+        const topic = `${group.tenantId}\0${type}`
+        if (lookbackMs)
+          lookedBackTo.set(topic, Math.min(group.signalAt - lookbackMs, since(group.tenantId, type)))
+      }
     }
   }
   for (const { tenantId, type, seq } of firstWanted.size > 0 ? await signalsUnderWay(db) : [])
     if (Number.isFinite(first(tenantId, type))) lower(tenantId, type, seq)
-  return ({ tenantId, type, seq, isDirect }) => !isDirect && seq >= first(tenantId, type)
+  return ({ tenantId, type, seq, createdAt, isDirect }) =>
+    !isDirect && (seq >= first(tenantId, type) || createdAt >= since(tenantId, type))
 }
 
 /** A batch of runs can follow thousands of versions, each up to `definitionBytes`. */
@@ -71,9 +89,9 @@ async function typesByVersion(
   { reader }: Runtime,
   db: Db,
   ids: VersionId[],
-): Promise<Map<string, string[] | undefined>> {
+): Promise<Map<string, AwaitedType[] | undefined>> {
   const distinct = [...new Map(ids.map((id) => [versionKey(id), id])).values()]
-  const types = new Map<string, string[] | undefined>()
+  const types = new Map<string, AwaitedType[] | undefined>()
   for (let from = 0; from < distinct.length; from += VERSIONS_PER_READ) {
     const versions = await reader.recordCache.versions(db, distinct.slice(from, from + VERSIONS_PER_READ))
     for (const [key, version] of versions) types.set(key, tryTypes(version))
@@ -82,7 +100,7 @@ async function typesByVersion(
 }
 
 /** The signal types that a version listens for. Returns undefined, meaning any type, if it is unreadable or too new. */
-function tryTypes(version: Version): string[] | undefined {
+function tryTypes(version: Version): AwaitedType[] | undefined {
   try {
     return isTooNew(version) ? undefined : typesAwaited(version.spec)
   } catch {

@@ -71,6 +71,7 @@ const values = {
   phrase,
   number: whole(1),
   ids,
+  workflow: z.preprocess((given) => (isRecord(given) ? (given.key ?? given) : given), name),
 }
 
 const pageOptions = options(paging).partial()
@@ -148,7 +149,8 @@ function parseFilter<Filter extends { payload?: object }>(
 ): Omit<Filter, 'payload'> & { payload?: Json } {
   const parsed = parseArgument(schema, given ?? {})
   const filter = withPayload(parsed, limits)
-  refuseUndefined(given ?? {}, [])
+  // A built workflow stands for its key, so its other fields are not looked into.
+  refuseUndefined({ ...(given as object), ...('workflow' in parsed && { workflow: parsed.workflow }) }, [])
   refuseEmpty(filter)
   return filter
 }

@@ -20,6 +20,7 @@ import { bytesOf, type Fitted, fitting, listSize, type PageSize } from './page-s
 import { NEWEST_FIRST, newestPage, type PageQuery, pageEnd, pageWindow } from './paging.js'
 import { type RunFilter, runMatches } from './runs-sql.js'
 import { newestSignals, type SignalFilter, type SignalMark, signalMatches } from './signal-lists.js'
+import { splitByWorkflow } from './workflow-filter.js'
 
 /** With more workflows than this for one type of signal, planning a range for each costs more than it saves. */
 const MOST_RANGES = 16
@@ -117,7 +118,9 @@ async function byIndex(db: Db, { status, payload, ...filter }: RunQuery): Promis
   const window = pageWindow(runs, filter)
   const statuses = status ? [...new Set(status)].map((each) => eq(runs.status, each)) : [undefined]
   const ofPayload = payload && signalOfEach(db, { payload })
-  const ranges = (await byWorkflow(db, filter)).flatMap((where) =>
+  const ofWorkflows: (SQL | undefined)[] = []
+  for (const each of await splitByWorkflow(db, filter)) ofWorkflows.push(...(await byWorkflow(db, each)))
+  const ranges = ofWorkflows.flatMap((where) =>
     statuses.map((ofStatus) => and(where, ofStatus, window, ofPayload) ?? sql`true`),
   )
   return withinImpliedSpans(db, { ...filter, status }, ranges)

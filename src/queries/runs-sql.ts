@@ -12,6 +12,7 @@ import type { WorkflowStatus } from '../types/records.js'
 import { bytesOf, type Fitted, fitting, listSize, type PageSize } from './page-size.js'
 import { comparedTo, NEWEST_FIRST, OLDEST_FIRST, type Position } from './paging.js'
 import { type SignalFilter, signalMatches } from './signal-lists.js'
+import { workflowsNamed } from './workflow-filter.js'
 
 type Parsed = {
   name: string
@@ -22,6 +23,7 @@ type Parsed = {
   phrase: string
   number: number
   ids: string[]
+  workflow: string
 }
 
 /** The public filters once they are parsed, and two that only the engine uses. */
@@ -60,6 +62,10 @@ export function runMatches(db: Db, filter: RunFilter): SQL | undefined {
     if ('column' in matches) {
       const column: Column = runs[matches.column]
       conditions.push(Array.isArray(value) ? inArray(column, value) : eq(column, value))
+    } else if ('definition' in matches) {
+      conditions.push(
+        sql`${runs.definitionId} = any(array(${workflowsNamed(db, value as string, tenantId)}))`,
+      )
     } else if ('failure' in matches) {
       const field = sql.raw(`'${matches.failure}'`)
       conditions.push(

@@ -9,6 +9,7 @@ import { bytesOf, type Fitted, fitting, listSize } from './page-size.js'
 import { comparedTo, OLDEST_FIRST, type PageQuery, type Position, pageWindow } from './paging.js'
 import { type RunFilter, runMatches } from './runs-sql.js'
 import { type SignalFilter, signalMatches } from './signal-lists.js'
+import { splitByWorkflow } from './workflow-filter.js'
 
 const BATCH_SIZE = listSize(200)
 /** An estimate of what one step costs to read or delete, apart from its result. */
@@ -18,7 +19,7 @@ export type Span = Pick<PageQuery, 'from' | 'to'>
 
 /**
  * Runs a query with sorting discouraged, so that it reads an index in order. The planner might otherwise sort all the
- * remaining rows for every batch. `maySort` is for a filter on one resource or on ids, whose rows are few enough to sort.
+ * remaining rows for every batch. `maySort` is for a filter on a resource, a key or ids, whose rows are few enough to sort.
  */
 export function inIndexOrder<Found>(db: Db, query: SQL, maySort = false): Promise<Found[]> {
   return db.transaction(async (tx) => {
@@ -98,12 +99,19 @@ export async function* scanRuns(db: Db, filter: RunScan): AsyncGenerator<string[
   const { runs } = db.t
   const end = { createdAt: await db.readClock(), id: newId('run') }
   const also = and(comparedTo(runs, '<=', end), filter.topLevel ? sql`parent_run_id is null` : undefined)
-  const rows = (
-    after?: Position,
-  ): SQL => sql`with next as materialized ${nextRuns(db, filter, after, BATCH_SIZE.limit + 1, also)}
+  for (const each of await splitByWorkflow(db, filter)) {
+    const rows = (
+      after?: Position,
+    ): SQL => sql`with next as materialized ${nextRuns(db, each, after, BATCH_SIZE.limit + 1, also)}
     select *, row_number() over (partition by definition_id, definition_version ${OLDEST_FIRST}) = 1 as is_first_of_version
     from next`
-  yield* batches(db, rows, runBytes(db), (filter.resourceId ?? filter.ids) !== undefined)
+    yield* batches(
+      db,
+      rows,
+      runBytes(db),
+      (filter.resourceId ?? filter.uniqueKey ?? filter.ids) !== undefined,
+    )
+  }
 }
 
 /** The ids of the matching signals that existed when the walk began. */

@@ -4,7 +4,9 @@ import { parseArgument, text } from '../base/arguments.js'
 import { readableText } from '../base/readable.js'
 import type { Runtime } from '../commit/runtime.js'
 import { cancel } from '../interpreter/control.js'
-import { retry } from '../interpreter/retry.js'
+import type { Flow } from '../interpreter/needs.js'
+import { keyHolderOf, retry } from '../interpreter/retry.js'
+import type { RunState } from '../interpreter/run-state.js'
 import { settleRunLimits } from '../limits/run-limits.js'
 import { groupOf } from '../limits/run-limits-sql.js'
 import { confine } from '../queries/filters.js'
@@ -44,6 +46,20 @@ export async function cancelRuns(
   return { count }
 }
 
+/** Retries a run unless another holds its unique key, or is about to since it is retried in the same batch. */
+function retrierOfBatch(): (runState: RunState) => Flow {
+  const takers = new Map<string, string>()
+  return function* (runState) {
+    const { id, tenantId, definitionId, uniqueKey } = runState.run
+    if (uniqueKey !== null) {
+      const key = JSON.stringify([tenantId, definitionId, uniqueKey])
+      if (!takers.has(key)) takers.set(key, id)
+      if (takers.get(key) !== id || (yield* keyHolderOf(runState)) !== undefined) return
+    }
+    yield* retry(runState)
+  }
+}
+
 export async function retryRuns(
   runtime: Runtime,
   given: unknown,
@@ -55,11 +71,12 @@ export async function retryRuns(
   const began = await db.readClock()
   let count = 0
   for await (const ids of scanRuns(db, among(filter, ['failed']))) {
+    const retryIfFree = retrierOfBatch()
     // Skip runs that failed after this call began. Such a run may be a child that has already been retried through its
     // parent, and has failed again.
     const commits = await steerMany(runtime, ids, (runState) =>
       runState.run.status === 'failed' && (runState.run.endedAt as number) <= began
-        ? retry(runState)
+        ? retryIfFree(runState)
         : undefined,
     )
     count += commits.filter(({ changes }) => changes.reopenedFrom).length

@@ -6,25 +6,23 @@ import { toSignal } from '../commit/rows.js'
 import type { Runtime } from '../commit/runtime.js'
 import { signalView } from '../commit/views.js'
 import type { Db } from '../db/db.js'
+import { refuseOlderWorkers } from '../db/older-workers.js'
 import type { Row } from '../db/schema/index.js'
 import { isStartable, payloadSchemaOf } from '../definition/builder/startable.js'
-import { maySkip } from '../interpreter/limit-keys.js'
-import type { Signal, Version } from '../interpreter/model.js'
-import { countLostTicks, type TickLoss } from '../limits/lost-ticks.js'
-import { SKIPPED_BY_LIMIT, settleRound } from '../limits/run-limits.js'
-import { groupOf } from '../limits/run-limits-sql.js'
+import type { Version } from '../interpreter/model.js'
 import { mapPage } from '../queries/paging.js'
 import { lookupId, parseTriggerQuery } from '../queries/parse.js'
 import { listTriggers } from '../queries/signal-lists.js'
 import { readRuns, viewOf } from '../runs/read.js'
 import { tracedEmit } from '../telemetry/tracing.js'
 import type { Page, TriggerEnvelope, WorkflowRun } from '../types/records.js'
-import { type Draft, draftOf, type ParsedEmitOptions, parseEmitOptions } from './drafts.js'
+import { type Draft, draftOf, type ParsedEmitOptions, parseEmitOptions, parseStartOptions } from './drafts.js'
 import type { Emitter } from './emitter.js'
 import { refuseMismatch } from './payload-schemas.js'
 import { replayOptions, storeReplays } from './replay.js'
 import { findTriggers } from './signals-sql.js'
-import { afterStoring, signalsOrThrow, storeDrafts } from './store.js'
+import { earlierStart, storeStart } from './starts.js'
+import { afterStoring } from './store.js'
 
 const NOT_DEPLOYED = 'Pass it to engine.deploy first, in any process.'
 
@@ -50,6 +48,7 @@ export class SignalCommands {
     const draft = this.#draft(input, [], settings)
     const checking = this.#check(draft, input, [])
     if (checking) await checking
+    if (settings.expiresAt !== undefined) await this.#refuseOlderWorkers(settings)
     return signalView(await tracedEmit([draft], () => this.#parts.emitter.one(draft, settings.client)))
   }
 
@@ -61,6 +60,7 @@ export class SignalCommands {
     const settings = parseEmitOptions(given)
     const drafts = Array.from(inputs, (input, n) => this.#draft(input, [n], settings))
     for (const [n, draft] of drafts.entries()) await this.#check(draft, inputs[n], [n])
+    if (settings.expiresAt !== undefined) await this.#refuseOlderWorkers(settings)
     return drafts.length === 0
       ? []
       : (await tracedEmit(drafts, () => this.#parts.emitter.many(drafts, settings.client))).map(signalView)
@@ -70,7 +70,7 @@ export class SignalCommands {
     const { database } = this.#runtime
     const built = isStartable(workflow) ? workflow : undefined
     const keyOrId = built?.key ?? workflow
-    const settings = parseEmitOptions(given)
+    const settings = parseStartOptions(given)
     if (!isRecord(input))
       throw refusal('INVALID_SIGNAL', 'Invalid signal', [
         { path: '', message: `${quote(input)} is not an object with a tenantId.` },
@@ -81,22 +81,24 @@ export class SignalCommands {
     const version = await this.#workflow(db, tenantId, keyOrId, built && NOT_DEPLOYED)
     const { source = 'api', type = version.spec.triggerType ?? 'millrace.start' } = input
     const draft = this.#draft({ ...input, source, type }, [], settings)
-    const schema = built && payloadSchemaOf(built)
+    const schema = built
+      ? payloadSchemaOf(built)
+      : this.#runtime.payloadSchemas.ofWorkflow(version.definitionId)
     if (schema) await refuseMismatch(schema, `Invalid payload for ${quote(keyOrId)}`, input.payload ?? {}, [])
     await this.#check(draft, input, [])
     const { idempotencyKey } = draft.signal
     draft.direct = version
     draft.dedupeKey = idempotencyKey && digest('start', tenantId, version.definitionId, idempotencyKey)
 
-    let signal: { id: string } | undefined
-    if (!version.isEnabled)
-      [signal] = draft.dedupeKey ? await findTriggers(db, 'dedupeKey', [draft.dedupeKey]) : []
-    else if (maySkip(version) && !settings.client)
-      signal = await tracedEmit([draft], () => this.#startUnlessSkipped(db, draft, version))
-    else signal = await tracedEmit([draft], () => this.#parts.emitter.one(draft, settings.client))
-    if (!signal)
+    draft.uniqueKey = settings.uniqueKey
+    if (settings.expiresAt !== undefined) await this.#refuseOlderWorkers(settings)
+
+    const started = version.isEnabled
+      ? await tracedEmit([draft], () => storeStart(this.#parts, db, draft, settings))
+      : await earlierStart(db, draft)
+    if (!started)
       throw new MillraceError('INVALID_STATE', `The workflow ${quote(keyOrId)} is disabled. Enable it first.`)
-    const [run] = await readRuns(this.#runtime, db, { triggerId: signal.id })
+    const [run] = await readRuns(this.#runtime, db, started)
     if (!run)
       throw new MillraceError(
         'INVALID_STATE',
@@ -163,27 +165,9 @@ export class SignalCommands {
     return version
   }
 
-  /**
-   * Applies the workflow's limits in the transaction that stores the signal, so that a refused start stores nothing.
-   */
-  async #startUnlessSkipped(db: Db, draft: Draft, version: Version): Promise<Signal> {
-    const stored = await db.transaction(async (tx) => {
-      const losses: TickLoss[] = []
-      const written = await storeDrafts(this.#runtime, tx, [draft])
-      for (let more = true; more; ) {
-        const round = await settleRound(this.#runtime, tx, [groupOf({ signal: draft.signal, version })])
-        const own = round.commits.find(({ runState }) => runState.run.triggerId === draft.signal.id)?.runState
-          .run
-        if (own?.status === 'failed' && own.startedAt === null)
-          throw new MillraceError('LIMIT_EXCEEDED', `No run was started. ${SKIPPED_BY_LIMIT}`)
-        written.commits.push(...round.commits)
-        losses.push(...round.losses)
-        more = round.outcomes[0] === 'more'
-      }
-      return { ...written, runLimitGroups: [], losses }
-    })
-    await countLostTicks(db, stored.losses)
-    await afterStoring(this.#runtime, db, stored)
-    return signalsOrThrow(stored)[0] as Signal
+  async #refuseOlderWorkers({ client }: ParsedEmitOptions): Promise<void> {
+    const { database } = this.#runtime
+    const db = await (client ? database.openOn(client) : database.open())
+    await refuseOlderWorkers(db, 2, 'The option expiresAt')
   }
 }

@@ -4,6 +4,7 @@ import {
   expectedType,
   longKey,
   name,
+  oneOf,
   oneTenant,
   options,
   parseArgument,
@@ -25,6 +26,8 @@ export interface Draft {
   dedupeKey?: string
   startAt?: number
   priority?: number
+  /** Of the run that `direct` starts. */
+  uniqueKey?: string
   /** It is being replayed or routed, and so is stored already. */
   isStored?: boolean
   /** It starts this workflow and no other, whatever the workflow's filters say. */
@@ -59,7 +62,25 @@ const emitOptions = options({
   client: expectedType(KNOWN_TRANSACTIONS, (given) => clientOf(given) !== undefined).transform(clientOf),
   startAt: date.transform((time) => time.getTime()),
   priority: whole(1, 10),
+  expiresAt: date.transform((time) => time.getTime()),
 }).partial()
+
+const startOptions = options({
+  ...emitOptions.shape,
+  uniqueKey: longKey
+    .refine((key) => key !== '', 'is empty. Leave it out, or use text that names the work.')
+    .optional(),
+  onDuplicate: oneOf(['keep', 'replace']).optional(),
+}).refine(({ uniqueKey, onDuplicate }) => onDuplicate === undefined || uniqueKey !== undefined, {
+  path: ['onDuplicate'],
+  error: 'has no effect without uniqueKey. Add uniqueKey, or remove it.',
+})
+
+export type ParsedStartOptions = z.output<typeof startOptions>
+
+export function parseStartOptions(given: unknown): ParsedStartOptions {
+  return given === undefined ? {} : parseArgument(startOptions, given)
+}
 
 export type ParsedEmitOptions = z.output<typeof emitOptions>
 
@@ -72,7 +93,7 @@ export function draftOf(
   input: unknown,
   root: PropertyKey[],
   limits: Limits,
-  { startAt, priority }: ParsedEmitOptions,
+  { startAt, priority, expiresAt }: ParsedEmitOptions,
 ): Draft {
   const fields = parseArgument(signalInput, input, root, 'INVALID_SIGNAL')
   const { tenantId, type, idempotencyKey } = fields
@@ -81,7 +102,7 @@ export function draftOf(
       ? EMPTY
       : payloadOf(fields.payload, [...root, 'payload'], limits, 'INVALID_SIGNAL')
   return {
-    signal: Object.assign(fields, { id: newId('trg'), payload, createdAt: 0 }),
+    signal: Object.assign(fields, { id: newId('trg'), payload, createdAt: 0, expiresAt }),
     lineage: { depth: 1 },
     dedupeKey: idempotencyKey && digest('emit', tenantId, type, idempotencyKey),
     startAt,

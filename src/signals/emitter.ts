@@ -38,7 +38,7 @@ const BYTES_PER_WEIGHT = 16_384
  */
 const MOST_SUSPECTS = 16
 const KEY_RETRY_MS = 50
-/** How many calls of `emitMany` may have a transaction open at once, in all and for one tenant. */
+/** How many calls of `withTransaction` may have a transaction open at once, in all and for one tenant. */
 const TRANSACTIONS = { all: 4, ofTenant: 2 }
 
 function weigh({ signal }: Draft): number {
@@ -55,7 +55,7 @@ function chunkLength(drafts: Draft[], from: number): number {
   return end - from
 }
 
-/** Another open transaction holds one of the idempotency keys. Unlike the database's error, this is not retried in place. */
+/** Another open transaction holds an idempotency key or a unique key. Unlike the database's error, this is not retried in place. */
 class KeyHeld extends Error {}
 
 function pauseForKey(): Promise<void> {
@@ -138,29 +138,48 @@ export class Emitter {
   /** Stores all of the drafts or none, in the caller's transaction if `client` is given. */
   async many(drafts: Draft[], client?: CallersClient): Promise<Signal[]> {
     if (client) {
-      const tx = await this.#runtime.database.openOn(client)
-      if (!this.#runtime.worker) await warnOfMismatch(this.#runtime, tx)
-      const storing = (): Promise<StoredAll> => this.#storeAll(tx, drafts, { inCallersTransaction: true })
-      return (await afterTransaction(client, storing, this.#wakeWorkers)).signals
+      const store = (tx: Db): Promise<StoredAll> => this.#storeAll(tx, drafts, { inCallersTransaction: true })
+      return (await this.withClient(client, store)).signals
     }
-    // Use the application's pool, since a long transaction must not occupy one of the worker's few connections.
     const db = await this.#runtime.database.open()
     const hasShortLockTimeout = drafts.some(({ dedupeKey }) => dedupeKey !== undefined)
-    const storeAll = (tx: Db): Promise<StoredAll> =>
-      this.#storeAll(tx, drafts, { hasShortLockTimeout }).catch((error) => {
-        throw hasShortLockTimeout && isContention(error) ? new KeyHeld() : error
-      })
-    const run = (): Promise<StoredAll> => reconnecting(() => db.transaction(storeAll))
-    const tenantId = drafts[0]?.signal.tenantId ?? ''
-    const key = `${this.#transactionsBegun++ % TRANSACTIONS.ofTenant} ${tenantId}`
-    const { signals, chunks } = await (this.#transactions.submit({ key, run }) as Promise<StoredAll>).catch(
-      (error) => {
-        if (error instanceof KeyHeld) return this.#retryContested(tenantId, run)
-        throw error
-      },
+    const { signals, chunks } = await this.withTransaction(
+      drafts[0]?.signal.tenantId ?? '',
+      hasShortLockTimeout,
+      (tx) => this.#storeAll(tx, drafts, { hasShortLockTimeout }),
     )
     for (const stored of chunks) await afterStoring(this.#runtime, db, stored)
     return signals
+  }
+
+  /** Runs `work` in the caller's transaction, and wakes the workers once that has ended. */
+  async withClient<Result>(client: CallersClient, work: (tx: Db) => Promise<Result>): Promise<Result> {
+    const tx = await this.#runtime.database.openOn(client)
+    if (!this.#runtime.worker) await warnOfMismatch(this.#runtime, tx)
+    return afterTransaction(client, () => work(tx), this.#wakeWorkers)
+  }
+
+  /**
+   * Runs `work` in a transaction, in its tenant's turn. With `hasShortLockTimeout` it gives up on a key that another
+   * transaction holds, and is run again until that one has ended.
+   */
+  async withTransaction<Result>(
+    tenantId: string,
+    hasShortLockTimeout: boolean,
+    work: (tx: Db) => Promise<Result>,
+  ): Promise<Result> {
+    // Use the application's pool, since a long transaction must not occupy one of the worker's few connections.
+    const db = await this.#runtime.database.open()
+    const attempt = (tx: Db): Promise<Result> =>
+      work(tx).catch((error) => {
+        throw hasShortLockTimeout && isContention(error) ? new KeyHeld() : error
+      })
+    const run = (): Promise<Result> => reconnecting(() => db.transaction(attempt))
+    const key = `${this.#transactionsBegun++ % TRANSACTIONS.ofTenant} ${tenantId}`
+    return (this.#transactions.submit({ key, run }) as Promise<Result>).catch((error) => {
+      if (error instanceof KeyHeld) return this.#retryContested(tenantId, run)
+      throw error
+    })
   }
 
   readonly #wakeWorkers = (): void => {

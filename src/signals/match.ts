@@ -11,10 +11,12 @@ import type { Arrival } from '../commit/write.js'
 import type { Db } from '../db/db.js'
 import { COST, type WorkBudget } from '../interpreter/budget.js'
 import { meetsFilter, newRun } from '../interpreter/create.js'
+import { expiryOf } from '../interpreter/deadline.js'
+import { EXPIRED } from '../interpreter/expiry.js'
 import { limitKeys, limitsRuns, maySkip } from '../interpreter/limit-keys.js'
 import { NOW, type Version } from '../interpreter/model.js'
 import type { Flow } from '../interpreter/needs.js'
-import { requestStart } from '../interpreter/phases.js'
+import { markCanceled, requestStart } from '../interpreter/phases.js'
 import type { RunState } from '../interpreter/run-state.js'
 import { isTooNew, leaveStart } from '../interpreter/too-new.js'
 import type { Draft } from './drafts.js'
@@ -44,6 +46,7 @@ function accepts(version: Version, { signal, tickOf, only }: Draft, budget: Work
 function launch(runState: RunState, { startAt, direct }: Draft, now: number, deferred: boolean): Flow {
   if (isTooNew(runState.version))
     return leaveStart(runState, startAt, !direct && isTooNew(runState.version, ['filter']))
+  if ((expiryOf(runState) ?? Number.POSITIVE_INFINITY) <= now) return markCanceled(runState, EXPIRED)
   if (startAt !== undefined && startAt > now) return requestStart(runState, startAt)
   return requestStart(runState, deferred ? NOW : undefined)
 }
@@ -141,7 +144,7 @@ function offer(
       arrival.runLimitEntries.push({ stage: 'arrived', signal, version, keys, terms, dueAt })
       return undefined
     }
-    const runState = newRun(version, signal, limits, { priority, ...lineage })
+    const runState = newRun(version, signal, limits, { priority, uniqueKey: draft.uniqueKey, ...lineage })
     return {
       draft,
       arrival,

@@ -26,6 +26,7 @@ export async function refuseMismatch(
 export class PayloadSchemas implements PayloadChecker {
   readonly #registrations: Registrations
   readonly #logger: Logger
+  readonly #byWorkflow = new Map<string, StandardSchemaV1>()
   readonly #warnedTypes = new Set<string>()
 
   constructor(registrations: Registrations, logger: Logger) {
@@ -53,6 +54,15 @@ export class PayloadSchemas implements PayloadChecker {
     const remedy = 'Mend the payload. To have it refused, register the trigger in this process or set strict.'
     void this.#warnOnce(signal, schema, () => given.payload ?? {}, remedy)
     return undefined
+  }
+
+  setOfWorkflow(definitionId: string, schema: StandardSchemaV1 | undefined): void {
+    if (schema) this.#byWorkflow.set(definitionId, schema)
+    else this.#byWorkflow.delete(definitionId)
+  }
+
+  ofWorkflow(definitionId: string): StandardSchemaV1 | undefined {
+    return this.#byWorkflow.get(definitionId)
   }
 
   /** The child has started by now, so a mismatch is only logged. */

@@ -11,6 +11,7 @@ import { type Arrival, type Commit, write } from '../commit/write.js'
 import type { Db } from '../db/db.js'
 import { warnOfMismatch } from '../dispatch/mismatch.js'
 import type { Signal } from '../interpreter/model.js'
+import type { RunState } from '../interpreter/run-state.js'
 import { settleRunLimits } from '../limits/run-limits.js'
 import { groupOf, type RunLimitGroup } from '../limits/run-limits-sql.js'
 import { tracedStart } from '../telemetry/tracing.js'
@@ -32,6 +33,8 @@ export interface StoreOptions {
   kind?: BatchKind
   inCallersTransaction?: boolean
   hasShortLockTimeout?: boolean
+  /** Locked runs whose changes commit in the same statement. */
+  advanced?: RunState[]
 }
 
 /**
@@ -89,7 +92,9 @@ async function matchAndWrite(
   const accepted = arrivals.filter(
     (arrival): arrival is Arrival => arrival !== POSTPONED && !(arrival instanceof MillraceError),
   )
-  const { ok, commits } = await write(db, { arrivals: accepted, place: runtime.worker?.placer(), ...options })
+  // No worker may be handed a task that only the caller's commit will make visible.
+  const place = deferred ? undefined : runtime.worker?.placer()
+  const { ok, commits } = await write(db, { arrivals: accepted, place, ...options })
   const isRepeat = ({ signal, isStored }: Draft, n: number): boolean =>
     !isStored && arrivals[n] !== POSTPONED && !ok.has(signal.id)
   const earlier = await findEarlier(db, drafts.filter(isRepeat))

@@ -4,7 +4,7 @@ import type { TriggerInput, WorkflowStatus } from './records.js'
 import type { TransactionClient } from './transactions.js'
 import type { Duration } from './workflows.js'
 
-/** Options of `emit`, `emitMany` and `startRun`. */
+/** Options of `emit` and `emitMany`, which `startRun` takes too. */
 export interface EmitOptions {
   /** The caller's transaction, in `pg` or an ORM. The signal then commits, or rolls back, with it. */
   client?: TransactionClient
@@ -12,6 +12,16 @@ export interface EmitOptions {
   startAt?: Date
   /** From 1 to 10, higher first. By default the workflow's. */
   priority?: number
+  /** After this time no handler of the runs begins, clean-up aside, and they are canceled with the reason `expired`. */
+  expiresAt?: Date
+}
+
+/** Options of `startRun`. */
+export interface StartRunOptions extends EmitOptions {
+  /** At most one unfinished run of the workflow and tenant has this key. It is free again once that run has ended. */
+  uniqueKey?: string
+  /** When an unfinished run has the key, `'keep'` (default) gives that run, and `'replace'` cancels it. */
+  onDuplicate?: 'keep' | 'replace'
 }
 
 /** What `startRun` takes: a signal whose `source` and `type` may be left out. */
@@ -76,6 +86,9 @@ export interface TriggerQuery extends SignalCriteria, PageOptions {
 /** Which runs `listRuns` returns. */
 export interface RunQuery extends SignalCriteria, PageOptions {
   definitionId?: string
+  /** A key, an id or a built workflow. A key matches each workflow that has it, also a deleted one. */
+  workflow?: string | { readonly key: string }
+  uniqueKey?: string
   status?: WorkflowStatus | WorkflowStatus[]
   triggerType?: string
   /** Matches failed runs by their `error.code`. */

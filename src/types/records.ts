@@ -98,6 +98,10 @@ export interface WorkflowRunSummary {
   isReplay: boolean
   /** Set on a run that a `workflow` step started. */
   parentRunId?: string
+  /** From `startRun`. An ended run still shows it, and no longer holds it. */
+  uniqueKey?: string
+  /** After this time no handler of the run begins, clean-up aside. */
+  expiresAt?: Date
   status: WorkflowStatus
   /** The top-level step that the run reached last. */
   currentStepIndex: number

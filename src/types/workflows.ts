@@ -132,6 +132,10 @@ export interface WaitStep<Ms = Duration> extends StepFields<Ms> {
   resourceId?: string
   /** An expression over `signal`. */
   filter?: Expression
+  /** Also takes signals that were stored up to this long before the run's own. */
+  lookbackMs?: Ms
+  /** A template that gives the ISO time at which the wait times out, in place of `timeoutMs`. */
+  timeoutAt?: string
   onTimeout?: 'fail' | 'continue'
 }
 
@@ -189,8 +193,10 @@ export interface WorkflowSpec<Ms = number> {
   output?: Template
   /** Fails a run that takes longer, with `RUN_TIMEOUT`. */
   timeoutMs?: Ms
-  /** Signals that cancel a run. */
-  cancelOn?: { signal: string; resourceId?: string; filter?: Expression }[]
+  /** This long after its signal was stored, no handler of a run begins, and the run is canceled as `expired`. */
+  expiresAfterMs?: Ms
+  /** Signals that cancel a run. With `lookbackMs`, also those stored up to that long before the run's own. */
+  cancelOn?: { signal: string; resourceId?: string; filter?: Expression; lookbackMs?: Ms }[]
   /** Steps that run each time a started run succeeds, fails or is canceled. */
   finally?: WorkflowStep<Ms>[]
   /** From 1 to 10, higher first, 5 by default. It orders one tenant's own work. */

@@ -2,7 +2,7 @@
 //
 //   1. Find the handler. If this worker lacks it, leave the step for a worker that has it.
 //   2. Acquire the step's limits. If one has no room, the step goes back to wait.
-//   3. Begin `ctx.tx` for a transactional handler, and check that the run has not timed out or been canceled.
+//   3. Begin `ctx.tx` for a transactional handler, and check that the run has not timed out, expired or been canceled.
 //   4. Call the handler, under its timeout.
 //   5. Store the rest of what it streamed, and commit the outcome with its last logs, retrying for as long as the
 //      database is away.
@@ -30,7 +30,7 @@ import { AppTransaction } from './app-transaction.js'
 import type { HandlersTransaction } from './attempt-context.js'
 import { AttemptLog, type Notes } from './attempt-log.js'
 import type { Applied, RunEvent, SlotOffer } from './committer.js'
-import { isNearDeadline, stopIfOverdue } from './deadline.js'
+import { hasExpired, isNearDeadline, isNearExpiry, stopIfOverdue } from './deadline.js'
 import { findHandler, knownHandler } from './find-handler.js'
 import { contextFor } from './handler-context.js'
 import { interruption } from './interruptions.js'
@@ -42,6 +42,7 @@ import { retryDuringOutage, type WorkerContext } from './worker-context.js'
 
 const RELEASED: Outcome = { kind: 'released' }
 const NOT_STARTED: Outcome = { kind: 'released', notStarted: true }
+const EXPIRED: Outcome = { kind: 'released', notStarted: true, isExpired: true }
 const SETUP_RETRY_MS = 1000
 
 /** What an attempt needs of the worker's slots. */
@@ -234,6 +235,7 @@ export class Attempt {
     }
     if (isNearDeadline(claim, this.#now()) && (await stopIfOverdue(this.#workerContext, claim)))
       return NOT_STARTED
+    if (isNearExpiry(claim, this.#now()) && (await hasExpired(this.#workerContext, claim))) return EXPIRED
     // If the run was canceled meanwhile, do not call the handler.
     if (this.#host.isClosed() || this.#controller?.signal.aborted) return RELEASED
     return detached(() => observed(this.#workerContext, claim, () => this.#callOnce(handler, newContext)))

@@ -1,10 +1,10 @@
-// A run's timeout is a message that the sweep delivers, and a step can be claimed before the sweep gets to it.
+// A run's timeout and its expiry are messages that the sweep delivers, and a step can be claimed before that.
 // So a worker looks for itself before it calls a handler, but only when a deadline may have passed.
 
 import { sql } from 'drizzle-orm'
 import type { Claim } from '../commit/tasks.js'
 import type { Db } from '../db/db.js'
-import { earliestDeadline } from '../interpreter/deadline.js'
+import { earliestDeadline, expiryOf } from '../interpreter/deadline.js'
 import { deliverDue } from '../interpreter/messages.js'
 import { retryDuringOutage, type WorkerContext } from './worker-context.js'
 
@@ -13,6 +13,21 @@ const MARGIN_MS = 1000
 
 export function isNearDeadline({ runState, step }: Claim, now: number): boolean {
   return now + MARGIN_MS >= earliestDeadline(runState, step.path)
+}
+
+export function isNearExpiry({ runState }: Claim, now: number): boolean {
+  return (
+    runState.run.state.phase === 'main' && now + MARGIN_MS >= (expiryOf(runState) ?? Number.POSITIVE_INFINITY)
+  )
+}
+
+/** Asks the database's clock, since the worker's estimate is not exact. */
+export async function hasExpired({ db, gone }: WorkerContext, { runState }: Claim): Promise<boolean> {
+  const now = await retryDuringOutage(
+    () => gone,
+    () => db.readClock(),
+  )
+  return now >= (expiryOf(runState) ?? Number.POSITIVE_INFINITY)
 }
 
 export interface RunAbove {

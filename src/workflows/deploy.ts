@@ -83,7 +83,7 @@ export class Deployer {
         { path: 'workflow', message: `${quote(workflow)} was not made by defineWorkflow.` },
       ])
     }
-    const { definition, trigger, actions, conditions, isStrict } = workflow.compile()
+    const { definition, trigger, actions, conditions, payloadSchema, isStrict } = workflow.compile()
     const input = { ...definition, tenantId }
     const { spec } = parseWorkflow(input, this.#runtime.limits, { strict: isStrict })
     const handlers = [
@@ -105,6 +105,7 @@ export class Deployer {
       new Workflows(this.#runtime).upsert(scoped),
     )
     this.#registry.triggers.setDeployed(owner, parsedTrigger)
+    this.#runtime.payloadSchemas.setOfWorkflow(stored.id, payloadSchema)
     // The deploy has taken effect, so a failure to look for this warning must not report it as failed.
     await this.#warnOfMissingHandlers(stored, owner, ids).catch((err) =>
       this.#runtime.logger.warn(

@@ -70,6 +70,8 @@ const runState = namesOf<StoredRunState>()({
   caller: { ...released('path', 'call', 'detached', 'awaitsRetry'), cleansUp: ADDED, deadline: ADDED },
   rechecks: ADDED,
   longLoop: ADDED,
+  expiresAt: ADDED,
+  expired: ADDED,
 })
 
 const stepState = namesOf<StoredStepState>()({
@@ -103,6 +105,7 @@ const message = namesOf<Message>()({
   type: {
     ...released('start', 'timeout', 'begin', 'enqueue', 'timer', 'look'),
     ...released('childStarted', 'childEnded', 'cancel', 'revive'),
+    expire: ADDED,
   },
   ...released('path', 'queue', 'triggerId', 'late', 'runId', 'call', 'output', 'error', 'refused', 'reason'),
   status: ending,

@@ -14,6 +14,7 @@ interface EmitFlags extends GlobalFlags, Omit<TriggerInput, 'tenantId' | 'type'>
   file?: string
   wait?: boolean
   timeout?: number
+  expiresAt?: Date
 }
 
 export async function warnIfNoWorker({ runtime }: Connection): Promise<void> {
@@ -36,7 +37,7 @@ function settled(
 
 async function emitOne(connection: Connection, flags: EmitFlags, input: TriggerInput): Promise<void> {
   const { engine } = connection
-  const signal = await engine.emit(input)
+  const signal = await engine.emit(input, { expiresAt: flags.expiresAt })
   let runs = (await engine.getRunsByTrigger(signal.id)).filter(({ isReplay }) => !isReplay)
   if (!flags.json) {
     print([['Stored ', styled('bold', signal.id), `, with ${counted(runs.length, 'run')}.`]])
@@ -46,13 +47,28 @@ async function emitOne(connection: Connection, flags: EmitFlags, input: TriggerI
     tell(
       `No run yet: no enabled workflow of ${signal.tenantId} matches ${signal.type}, or a limit holds it back. Runs that wait for it still get it.`,
     )
-  else if (flags.wait) {
-    if (runs.some(({ status }) => !hasEnded(status))) await warnIfNoWorker(connection)
-    const outcomes = await Promise.all(runs.map((run) => settled(engine, run, flags.timeout)))
-    runs = outcomes.filter((run) => run !== null)
-  }
+  else if (flags.wait) runs = await waitForAll(connection, runs, flags.timeout)
   if (flags.json) printJson({ ...signal, runs }, 2)
-  if (!flags.wait) return
+  if (flags.wait) await showEndings(engine, flags, runs)
+}
+
+/** The runs as they stand when all have ended, or when the time is up. */
+export async function waitForAll(
+  connection: Connection,
+  runs: WorkflowRun[],
+  timeoutMs: number | undefined,
+): Promise<WorkflowRun[]> {
+  if (runs.some(({ status }) => !hasEnded(status))) await warnIfNoWorker(connection)
+  const outcomes = await Promise.all(runs.map((run) => settled(connection.engine, run, timeoutMs)))
+  return outcomes.filter((run) => run !== null)
+}
+
+/** Draws the runs that were waited for, and fails unless all have completed. */
+export async function showEndings(
+  engine: Engine,
+  flags: Pick<EmitFlags, 'json' | 'timeout'>,
+  runs: WorkflowRun[],
+): Promise<void> {
   for (const run of flags.json ? [] : runs) print(['', ...(await runDetails(engine, run))])
   const live = runs.find(({ status }) => !hasEnded(status))
   if (live)

@@ -27,8 +27,10 @@ export function list(flags: ListFlags): Promise<void> {
   const filter = filterOf(RUN_FILTERS, flags)
   const { limit, cursor } = flags
   return withEngine(flags, async (connection) => {
-    const definitionId = await workflowId(connection, flags)
-    const page = await connection.engine.listRuns({ ...filter, definitionId, limit, cursor })
+    // Without a tenant, a key stands for every workflow that has it.
+    const workflow = flags.tenant === undefined ? flags.workflow : undefined
+    const definitionId = workflow === undefined ? await workflowId(connection, flags) : undefined
+    const page = await connection.engine.listRuns({ ...filter, definitionId, workflow, limit, cursor })
     if (flags.json) return printJson(page, 2)
     if (page.items.length === 0) return tell('No runs found.')
     print(await runTable(connection.engine, page.items))

@@ -86,7 +86,9 @@ export async function runDetails(engine: Engine, run: WorkflowRun, showsAll?: bo
     ['Tenant', run.tenantId],
     ['Signal', [signal?.type, signal?.resourceId, run.triggerId].filter(Boolean).join('  ')],
     ['Parent', run.parentRunId],
+    ['Unique key', run.uniqueKey],
     ['Created', moment(run.createdAt)],
+    ['Expires', run.expiresAt && moment(run.expiresAt)],
     ['Took', took(run)],
     ['Reason', run.cancelReason],
     [

@@ -2,6 +2,7 @@
 // key in a lateral subquery, and then updates it by its physical address (`ctid`). A plain join would let the planner
 // scan the table and look rows up in the batch instead.
 import { type SQL, sql } from 'drizzle-orm'
+import type { Db } from '../../db/db.js'
 import { type Columns, timeOf } from '../../db/rowset.js'
 import { LATE_AFTER } from '../../db/sql-terms.js'
 import type { Piece } from '../../db/template.js'
@@ -42,36 +43,49 @@ export const advancedRuns = part<Owned>(
     where r.ctid = found.at returning r.id`,
 )
 
+const NEW_RUN: Columns<Owned> = {
+  owner: OWNER,
+  id: RUN_ID,
+  tenant_id: TENANT_ID,
+  definition_id: ['text', ({ runState }) => runState.run.definitionId],
+  version: ['int4', ({ runState }) => runState.run.definitionVersion],
+  trigger_id: ['text', ({ runState }) => runState.run.triggerId],
+  parent_run_id: ['text', ({ runState }) => runState.run.parentRunId],
+  is_replay: ['bool', ({ runState }) => runState.run.isReplay],
+  // A child's signal is stored by this same statement.
+  signal_at: [
+    'instant',
+    ({ runState }) => (runState.run.parentRunId === null ? runState.signal.createdAt : NOW),
+  ],
+  priority: ['int4', ({ runState }) => runState.run.priority],
+  unique_key: ['text', ({ runState }) => runState.run.uniqueKey],
+  ...RUN_STATE,
+}
+
 /** `is_late` marks a run made long after its signal, which a search by the signal's time must look for separately. */
-const newRuns = part<Owned>(
-  'new_runs',
-  {
-    owner: OWNER,
-    id: RUN_ID,
-    tenant_id: TENANT_ID,
-    definition_id: ['text', ({ runState }) => runState.run.definitionId],
-    version: ['int4', ({ runState }) => runState.run.definitionVersion],
-    trigger_id: ['text', ({ runState }) => runState.run.triggerId],
-    parent_run_id: ['text', ({ runState }) => runState.run.parentRunId],
-    is_replay: ['bool', ({ runState }) => runState.run.isReplay],
-    // A child's signal is stored by this same statement.
-    signal_at: [
-      'instant',
-      ({ runState }) => (runState.run.parentRunId === null ? runState.signal.createdAt : NOW),
-    ],
-    priority: ['int4', ({ runState }) => runState.run.priority],
-    unique_key: ['text', ({ runState }) => runState.run.uniqueKey],
-    ...RUN_STATE,
-  },
-  (
-    { t },
-    v,
-  ) => sql`insert into ${t.runs} (id, tenant_id, definition_id, definition_version, trigger_id, parent_run_id, is_replay, priority,
+function insertRuns({ t }: Db, v: SQL, filter: SQL): SQL {
+  return sql`insert into ${t.runs} (id, tenant_id, definition_id, definition_version, trigger_id, parent_run_id, is_replay, priority,
       unique_key, is_late, created_at, updated_at, ${RUN.names})
     select id, tenant_id, definition_id, version, trigger_id, parent_run_id, is_replay, priority,
       unique_key, ${timeOf('signal_at')} not between clock.now - ${LATE_AFTER} and clock.now + ${LATE_AFTER}, clock.now, clock.now, ${RUN.values}
-    from clock, ${v} where ${IS_OK}`,
-)
+    from clock, ${v} where ${filter}`
+}
+
+const newRuns = part('new_runs', NEW_RUN, (db, v) => insertRuns(db, v, IS_OK))
+
+/** Whether the run comes from a `startRun` with a `uniqueKey`. A run that another hands its key on to does not. */
+export function claimsKey({ owner, runState: { run } }: Owned): boolean {
+  return run.uniqueKey !== null && owner === run.triggerId
+}
+
+/**
+ * Inserts the runs of stored signals whose unique keys are free, and returns the ids of those signals. Counting
+ * `advanced` makes that part run first, so that a run which it ends has given up its key by then.
+ */
+export const keyedRuns = part('keyed', NEW_RUN, (db, v) => {
+  const filter = sql`(v.owner in (select id from stored)) is true and (select count(*) from advanced) >= 0`
+  return sql`${insertRuns(db, v, filter)} on conflict do nothing returning trigger_id as id`
+})
 
 type StepWrite = Change<[step: Step, isNew: boolean]>
 
@@ -136,7 +150,7 @@ const changedSteps = part<StepWrite>(
 export function runParts(owned: Owned[]): Record<'newRuns' | 'newSteps' | 'changedSteps', Piece> {
   const steps = gather(owned, (runState) => runState.changes.steps)
   return {
-    newRuns: newRuns(owned.filter(({ runState }) => runState.run.revision === 0)),
+    newRuns: newRuns(owned.filter((each) => each.runState.run.revision === 0 && !claimsKey(each))),
     newSteps: newSteps(steps.filter(({ item }) => item[1])),
     changedSteps: changedSteps(steps.filter(({ item }) => !item[1])),
   }

@@ -1,6 +1,7 @@
 // The parts of the commit statement (see `../write.ts`) that store signals and run limit entries.
 import { type SQL, sql } from 'drizzle-orm'
 import { newId } from '../../base/ids.js'
+import type { Db } from '../../db/db.js'
 import { type Columns, lateRowset, timeOf } from '../../db/rowset.js'
 import type { Row } from '../../db/schema/index.js'
 import { EVERY_TENANT, topicOf } from '../../db/sql-terms.js'
@@ -51,6 +52,7 @@ const SIGNAL: Columns<OwnedSignal> = {
   reach: ['text', ({ reach }) => reach],
   definition_id: ['text', ({ definitionId }) => definitionId],
   at: ['instant', ({ at }) => at],
+  expires_at: ['instant', ({ signal }) => signal.expiresAt],
 }
 
 /** Stores signals in the order given, but not one whose id or dedupe key is there already. */
@@ -62,9 +64,9 @@ function signals(name: string, filter: SQL): Part<OwnedSignal> {
       { t },
       v,
     ) => sql`insert into ${t.triggers} (id, tenant_id, source, type, resource_type, resource_id, environment, payload,
-        idempotency_key, dedupe_key, reach, definition_id, created_at, is_large)
+        idempotency_key, dedupe_key, reach, definition_id, expires_at, created_at, is_large)
       select id, tenant_id, source, type, resource_type, resource_id, environment, payload, idempotency_key, dedupe_key, reach,
-        definition_id, ${timeOf('at')}, ${IS_LARGE}
+        definition_id, ${timeOf('expires_at')}, ${timeOf('at')}, ${IS_LARGE}
       from clock, ${v} where ${filter} on conflict do nothing returning id, reach`,
   )
 }
@@ -72,11 +74,15 @@ function signals(name: string, filter: SQL): Part<OwnedSignal> {
 /** How long `storedSignalsWithLockTimeout` waits for another transaction that holds one of its dedupe keys. */
 const KEY_WAIT_MS = 25
 
+const SHORT_LOCK_TIMEOUT = sql.raw(`select set_config('lock_timeout', '${KEY_WAIT_MS}', true)`)
+
+/** Makes the rest of a transaction give up on a lock as soon as `storedSignalsWithLockTimeout` does. */
+export async function shortenLockTimeout(tx: Db): Promise<void> {
+  await tx.rows(SHORT_LOCK_TIMEOUT)
+}
+
 export const storedSignals = signals('stored', sql`true`)
-export const storedSignalsWithLockTimeout = signals(
-  'stored',
-  sql.raw(`(select set_config('lock_timeout', '${KEY_WAIT_MS}', true)) <> ''`),
-)
+export const storedSignalsWithLockTimeout = signals('stored', sql`(${SHORT_LOCK_TIMEOUT}) <> ''`)
 export const childSignals = signals('child_signals', IS_OK)
 
 /**

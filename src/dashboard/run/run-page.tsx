@@ -20,7 +20,7 @@ import { nodeStates } from './tree.js'
 import { Waterfall } from './waterfall.js'
 
 function RunFacts({ view: { run, signal } }: { view: RunView }): ReactNode {
-  const { tenantId, definitionId, definitionVersion, triggerId, parentRunId, startedAt } = run
+  const { tenantId, definitionId, definitionVersion, triggerId, parentRunId, uniqueKey, startedAt } = run
   const { resourceId } = signal ?? {}
   return (
     <Facts
@@ -35,7 +35,11 @@ function RunFacts({ view: { run, signal } }: { view: RunView }): ReactNode {
         Signal: <a href={href('signals', triggerId)}>{signal?.type ?? 'Open'}</a>,
         Resource: resourceId && <a href={href('runs', { tenantId, resourceId })}>{resourceId}</a>,
         'Started by': parentRunId && <a href={href('runs', parentRunId)}>Parent run</a>,
+        'Unique key': uniqueKey && (
+          <a href={href('runs', { tenantId, definitionId, uniqueKey })}>{uniqueKey}</a>
+        ),
         Created: <Moment at={run.createdAt} />,
+        Expires: run.expiresAt && <Moment at={run.expiresAt} />,
         Duration: startedAt && <Elapsed from={startedAt} to={endOf(run)} />,
       }}
     />

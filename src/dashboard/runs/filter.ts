@@ -10,7 +10,7 @@ export function runFilterOf(params: URLSearchParams): RunFilter {
   const status = statusesOf(params)
   return {
     ...criteriaOf(params),
-    ...picked(params, 'definitionId', 'triggerType', 'errorCode', 'failedStep'),
+    ...picked(params, 'definitionId', 'uniqueKey', 'triggerType', 'errorCode', 'failedStep'),
     ...(status.length > 0 && { status }),
   }
 }

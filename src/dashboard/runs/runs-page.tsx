@@ -117,6 +117,7 @@ export function RunsPage(): ReactNode {
         <WorkflowFilter />
         <TextFilter name="triggerType" label="Signal type" />
         <TextFilter name="resourceId" label="Resource id" />
+        {params.has('uniqueKey') && <TextFilter name="uniqueKey" label="Unique key" />}
         <PayloadFilter />
         <TimeFilter />
         {(statuses.includes('failed') || params.has('failedStep') || params.has('errorCode')) && (

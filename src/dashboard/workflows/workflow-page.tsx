@@ -113,7 +113,7 @@ function WorkflowBody(props: {
   const { shown, versions, ticks } = props
   const [selected, setSelected] = useState<string>()
   const step = [...allSteps(shown)].find(({ name }) => name === selected)
-  const { id, triggerType, concurrency, throttle, debounce, timeoutMs } = shown
+  const { id, triggerType, concurrency, throttle, debounce, timeoutMs, expiresAfterMs } = shown
   const newest = versions.at(-1)?.version
   return (
     <>
@@ -128,6 +128,7 @@ function WorkflowBody(props: {
           Schedule: shown.cronExpression && <code>{scheduleOf(shown)}</code>,
           Filter: shown.filter && <code>{shown.filter}</code>,
           Timeout: timeoutMs !== undefined && span(timeoutMs),
+          'Expires after': expiresAfterMs !== undefined && span(expiresAfterMs),
           Concurrency: concurrency?.limit,
           Throttle: throttle && `${throttle.limit} in ${span(throttle.windowMs)}`,
           Debounce: debounce && span(debounce.windowMs),

@@ -490,7 +490,7 @@ type Fewer = [never, never, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 1
 type CountDown<Skips> = Skips extends number ? (`${Skips}` extends keyof Fewer ? Fewer[Skips] : Skips) : never
 
 /** What a step's result can be after a failure, under its `onError` and `fallback`. */
-type Otherwise<OnError, Fallback extends Built> =
+export type Otherwise<OnError, Fallback extends Built> =
   | ('continue' extends OnError ? Failure : never)
   | IfGiven<Fallback, undefined extends LastOf<Fallback> ? LastOf<Fallback> | Failure : LastOf<Fallback>>
 

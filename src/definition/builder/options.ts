@@ -140,7 +140,11 @@ export interface WaitOptions<Payload, OnTimeout> {
   resourceId?: string
   /** An expression over `signal`. */
   filter?: Expression
+  /** Also takes signals that were stored up to this long before the run's own. */
+  lookbackMs?: Duration
   timeoutMs?: Duration
+  /** A time, or a template that gives an ISO time, in place of `timeoutMs`. */
+  timeoutAt?: string | Date
   /** With `'continue'` the result is `{ timedOut: true }`. */
   onTimeout?: OnTimeout
 }
@@ -163,5 +167,5 @@ export interface WorkflowOptions<Config = Record<string, unknown>>
   /** Handed to handlers as `ctx.config`, with its type. */
   config?: Config
   /** Signals that cancel a run. */
-  cancelOn?: { signal: SignalType; resourceId?: string; filter?: Expression }[]
+  cancelOn?: { signal: SignalType; resourceId?: string; filter?: Expression; lookbackMs?: Duration }[]
 }

@@ -26,3 +26,21 @@ export type Stored<T> = unknown extends T
 
 /** Keeps a field of type `any`, which is assignable to a method's type but is data. */
 type KeepAny<T, Key> = unknown extends T ? Key : never
+
+/** `T` with `never` in place of each part that JSON cannot hold. */
+type Holdable<T> = unknown extends T
+  ? T
+  : T extends NotJson | RegExp | ArrayBufferView | ArrayBuffer | PromiseLike<unknown>
+    ? never
+    : T extends JsonValue | undefined | { toJSON(): unknown }
+      ? T
+      : T extends readonly (infer Item)[]
+        ? readonly Holdable<Item>[]
+        : T extends object
+          ? { [Key in keyof T]: Holdable<T[Key]> }
+          : T
+
+/** A sentence for the compiler to show if JSON cannot hold a result, and otherwise `never`. See `Unless`. */
+export type JsonFaultOf<T> = [T] extends [Holdable<T>]
+  ? never
+  : 'The result must be JSON, with no bigint, Map, Set, function or binary data'

@@ -22,7 +22,11 @@ export const signalRoutes = [
       // for.
       if (confinedTo !== undefined && (body.tenantId ?? confinedTo) !== confinedTo)
         throw notFound('tenant', body.tenantId)
-      return engine.emit({ ...body, idempotencyKey: idempotencyKeyOf(request, body.idempotencyKey) })
+      const { expiresAt, ...signal } = body
+      return engine.emit(
+        { ...signal, idempotencyKey: idempotencyKeyOf(request, body.idempotencyKey) },
+        { expiresAt },
+      )
     },
   }),
   route({

@@ -38,13 +38,13 @@ export const startRoutes = [
     returns: outputs.Run,
     async handle(call) {
       const { engine, request, params, query, confinedTo, redactor } = call
-      const { startAt, priority, ...input } = call.body
+      const { startAt, expiresAt, priority, uniqueKey, onDuplicate, ...input } = call.body
       if (confinedTo !== undefined && (input.tenantId ?? confinedTo) !== confinedTo)
         throw notFound('tenant', input.tenantId)
       const started = await engine.startRun(
         params.key,
         { ...input, idempotencyKey: idempotencyKeyOf(request, input.idempotencyKey) },
-        { startAt, priority },
+        { startAt, expiresAt, priority, uniqueKey, onDuplicate },
       )
       if (query.wait === undefined) return started
       const run = await afterWaiting(call, started, query.wait)

@@ -5,7 +5,7 @@ import { describeType, quote, StepFailure } from '../../base/errors.js'
 import { digest, newId } from '../../base/ids.js'
 import { canonicalJson, isRecord, Json } from '../../base/json.js'
 import { newRun } from '../create.js'
-import { earliestDeadline } from '../deadline.js'
+import { earliestDeadline, expiryOf } from '../deadline.js'
 import { type Move, STAY, type StepContext, type StepKind } from '../kind.js'
 import { maySkip } from '../limit-keys.js'
 import { NOW, type Run, type Signal, type Step } from '../model.js'
@@ -56,6 +56,8 @@ function* startChild({ runState, step, definition }: StepContext<'workflow'>, pa
     environment,
     payload: payload as Signal['payload'],
     createdAt,
+    // A child that is waited for does the run's own work, unless that is clean-up.
+    expiresAt: definition.detach || run.state.phase !== 'main' ? undefined : expiryOf(runState),
   }
   if (!definition.detach) yield* refuseDeadlock({ runState, step }, version, signal)
   const { depth, replay, quiet, trace } = run.state
@@ -103,10 +105,15 @@ export const child: StepKind<'workflow'> = {
     return started.caller ? { to: 'sleep' } : { to: 'complete', result: resultOf({ runId }) }
   },
 
-  woken({ step }, message) {
+  woken({ runState, step }, message) {
     if (!isAnswer(step, message)) return STAY
     if (message.type === 'childStarted' || message.status === 'completed')
       return { to: 'complete', result: resultOf(message) }
+    if (message.status === 'canceled' && runState.run.state.expired && runState.run.state.phase === 'main') {
+      // The child has expired with this run, which is about to be canceled and must not fail.
+      step.status = 'pending'
+      return STAY
+    }
     const ending = message.status === 'failed' ? 'failed' : 'was canceled'
     throw new StepFailure(
       message.refused ? 'LIMIT_EXCEEDED' : 'CHILD_FAILED',

@@ -4,13 +4,14 @@
 import { quote, StepFailure } from '../../base/errors.js'
 import { Json } from '../../base/json.js'
 import { type Move, STAY, type StepContext, type StepKind } from '../kind.js'
-import { NOW, type Signal } from '../model.js'
+import { type Instant, NOW, type Signal } from '../model.js'
 import type { Flow } from '../needs.js'
 import { timerKey } from '../paths.js'
 import { variables } from '../scope.js'
 import { findSignal, lookLater, passes, type SignalWanted, subscribe, UNFINISHED } from '../signal-search.js'
 import type { Message } from '../stored.js'
 import { answerKey, CLOSED, waitKeyOf } from '../wait-keys.js'
+import { renderTime } from './time-field.js'
 
 /** What a wait listens for, unless it takes an answer and no signal. */
 export function* wantedByWait({
@@ -18,7 +19,7 @@ export function* wantedByWait({
   step,
   definition,
 }: StepContext<'wait'>): Flow<SignalWanted | undefined> {
-  const { signal: type, filter } = definition
+  const { signal: type, filter, lookbackMs } = definition
   const { search } = step.state
   if (type === undefined || !search) return undefined
   const seen = filter === undefined ? {} : yield* variables(runState, step, definition.config)
@@ -29,7 +30,7 @@ export function* wantedByWait({
     runState.changes.values.size > 0 && runState.changes.values.has(takenPrefix + id)
   const accepts = (signal: Signal): boolean =>
     signal.createdAt <= deadline && !isTaken(signal) && passes(filter, seen, signal)
-  return { type, search, accepts, takenPrefix }
+  return { type, search, accepts, takenPrefix, lookbackMs }
 }
 
 function* takeSignal(stepContext: StepContext<'wait'>, message: Message): Flow<Move | undefined> {
@@ -52,6 +53,12 @@ function* takeAnswer({ runState, step: { state } }: StepContext<'wait'>): Flow<M
   return answer && answer.text !== CLOSED.text ? { to: 'complete', result: answer } : undefined
 }
 
+function* timeoutOf(stepContext: StepContext<'wait'>): Flow<Instant | undefined> {
+  const { timeoutMs, timeoutAt } = stepContext.definition
+  if (timeoutAt !== undefined) return yield* renderTime(stepContext, 'timeoutAt', timeoutAt)
+  return timeoutMs === undefined ? undefined : { afterMs: timeoutMs }
+}
+
 export const wait: StepKind<'wait'> = {
   *begin(stepContext): Flow<Move> {
     const { runState, step, definition } = stepContext
@@ -66,21 +73,23 @@ export const wait: StepKind<'wait'> = {
       const seen = yield* variables(runState, step, definition.config)
       step.state.search = subscribe(runState, step.path, definition.signal, definition.resourceId, seen)
     }
-    return {
-      to: 'sleep',
-      until: definition.timeoutMs === undefined ? undefined : { afterMs: definition.timeoutMs },
-    }
+    return { to: 'sleep', until: yield* timeoutOf(stepContext) }
   },
 
   *woken(stepContext, message): Flow<Move> {
     // An answer or a signal that was stored in time wins over the timeout, even if its `look` message has not come
     // yet.
     const taken = (yield* takeAnswer(stepContext)) ?? (yield* takeSignal(stepContext, message))
-    if (taken || message.type !== 'timer') return taken ?? STAY
-    const { onTimeout, signal, timeoutMs } = stepContext.definition
+    if (taken) return taken
+    const { onTimeout, signal, timeoutMs, timeoutAt } = stepContext.definition
+    // An emitter of 0.1.0 begins such a wait without its timer.
+    if (timeoutAt !== undefined && stepContext.step.scheduledFor === null)
+      return { to: 'sleep', until: yield* timeoutOf(stepContext) }
+    if (message.type !== 'timer') return STAY
     if (onTimeout === 'continue') return { to: 'complete', result: Json.of({ timedOut: true }) }
     const awaited = signal === undefined ? 'answer' : `${quote(signal)} signal`
-    throw new StepFailure('WAIT_TIMEOUT', `No ${awaited} came within ${timeoutMs} ms.`)
+    const bound = timeoutAt === undefined ? `within ${timeoutMs} ms` : 'by its timeoutAt'
+    throw new StepFailure('WAIT_TIMEOUT', `No ${awaited} came ${bound}.`)
   },
 
   release({ runState, step, definition }, stopped) {

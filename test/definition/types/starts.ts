@@ -9,11 +9,8 @@ import {
   type WorkflowRun,
 } from 'millrace'
 import { z } from 'zod'
+import { typeOf } from './type-of.js'
 
-type Same<A, B> = (<T>() => T extends A ? 1 : 2) extends <T>() => T extends B ? 1 : 2 ? true : false
-declare function typeOf<Actual>(value: Actual): {
-  is<Wanted>(...fault: Same<Actual, Wanted> extends true ? [] : [Actual]): void
-}
 declare const engine: Engine
 const tenantId = 'acme'
 
