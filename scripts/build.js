@@ -15,6 +15,6 @@ const { status } = spawnSync(process.execPath, [tsc, ...process.argv.slice(2)], 
 if (status !== 0) process.exit(status ?? 1)
 // `npx millrace` in the checkout runs this file through a link that outlasts a build.
 chmodSync(join(root, 'dist/cli/main.js'), 0o755)
-await import('./write-shims.js')
 await import('./build-compiler.js')
 await import('./build-dashboard.js')
+await import('./write-shims.js')

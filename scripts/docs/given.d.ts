@@ -22,6 +22,9 @@ declare const order: { cents: number }, invoice: { id: string }
 declare const pool: import('pg').Pool
 declare const redis: import('ioredis').Redis
 declare const db: import('drizzle-orm/node-postgres').NodePgDatabase
+declare const prisma: {
+  $transaction<Result>(work: (tx: Prisma.TransactionClient) => Promise<Result>): Promise<Result>
+}
 declare const invoices: import('drizzle-orm/pg-core').PgTable
 declare const app: import('express').Express
 declare const express: typeof import('express')
@@ -45,6 +48,14 @@ declare function tenantOf(customer: string): Promise<string>
 declare function userOf(cookie: string | null): Promise<{ isStaff: boolean; accountId: string } | null>
 
 // As much as the samples use of packages that the project does not install.
+declare namespace Prisma {
+  interface TransactionClient {
+    $queryRawUnsafe(text: string, ...params: unknown[]): Promise<unknown>
+    credit: { create(query: { data: object }): Promise<{ id: string }> }
+  }
+}
+declare const test: (name: string, body: () => Promise<void>, timeoutMs?: number) => void
+declare const expect: (value: unknown) => { toBe(expected: unknown): void }
 declare namespace Stripe {
   interface Event {
     type: string
@@ -59,4 +70,18 @@ declare module 'vue' {
   export function shallowRef<T>(): { value: T | undefined }
   export function toValue<T>(source: MaybeRefOrGetter<T>): T
   export function watchEffect(effect: (onCleanup: (cleanUp: () => void) => void) => void): void
+}
+declare module '@nestjs/common' {
+  type Decorator = (...target: unknown[]) => void
+  export const Controller: (path: string) => Decorator, Module: (metadata: object) => Decorator
+  export const Global: () => Decorator, Injectable: () => Decorator, Post: () => Decorator
+}
+declare module '@nestjs/core' {
+  interface Application {
+    get<Provider>(token: new () => Provider): Provider
+    use(path: string, middleware: unknown): void
+    enableShutdownHooks(): void
+    listen(port: string | number, host: string): Promise<void>
+  }
+  export const NestFactory: { create(root: unknown, options: object): Promise<Application> }
 }

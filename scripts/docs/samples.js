@@ -56,7 +56,12 @@ function typeErrors(samples) {
       writeFileSync(join(folder, file), sample.code)
     }
     const files = [...byFile.keys(), fileURLToPath(new URL('given.d.ts', import.meta.url))]
-    writeFileSync(join(folder, 'tsconfig.json'), JSON.stringify({ compilerOptions, files }))
+    // As in a new Next.js project, `@/` stands for the root of the page's files.
+    const paths = { '@/*': [...new Set(samples.map((sample) => `./${sample.folder}/*.ts`))] }
+    writeFileSync(
+      join(folder, 'tsconfig.json'),
+      JSON.stringify({ compilerOptions: { ...compilerOptions, paths }, files }),
+    )
     const { status, stdout, stderr } = spawnSync(process.execPath, [tsc, '--pretty', 'false'], {
       cwd: folder,
       encoding: 'utf8',

@@ -24,17 +24,23 @@ function appFailure(what: string, error: unknown): Failure {
   return new Failure(`${what}: ${message}${place ? `\n  in ${place}` : ''}`)
 }
 
+/** Gives the full path of an app's file, or fails if it is not there. */
+export async function findApp(file: string): Promise<string> {
+  const path = resolve(file)
+  await stat(path).catch((error) => Promise.reject(unreadable(file, error)))
+  return path
+}
+
 /**
  * Loads a JavaScript or TypeScript app, from an ES module or a CommonJS project. Its `millrace` is this
  * very copy, since the engine knows errors such as `NonRetryableError` by their class.
  */
-export async function loadApp(file: string): Promise<App> {
-  const path = resolve(file)
-  await stat(path).catch((error) => Promise.reject(unreadable(file, error)))
+export async function loadApp(file: string, onCompile?: (path: string) => void): Promise<App> {
+  const path = await findApp(file)
   const { importApp } = await import('./loader/import-app.js')
   let exported: unknown
   try {
-    exported = await importApp(path, { millrace })
+    exported = await importApp(path, { millrace }, onCompile)
   } catch (error) {
     throw appFailure(`${file} could not be loaded`, error)
   }

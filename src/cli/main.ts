@@ -2,7 +2,7 @@
 import { CommanderError } from 'commander'
 import { explain } from './failures.js'
 import { program } from './program.js'
-import { styled, tell } from './terminal/output.js'
+import { tellError } from './terminal/output.js'
 import { endWhenOutputFails } from './terminal/streams.js'
 
 endWhenOutputFails()
@@ -13,8 +13,7 @@ try {
   if (error instanceof CommanderError) process.exitCode = error.exitCode === 0 ? 0 : 2
   else {
     const { message, exitCode } = explain(error)
-    const [first = '', ...rest] = message.split('\n')
-    tell([styled('red', 'error: '), first], ...rest)
+    tellError(message)
     process.exitCode = exitCode
   }
 }

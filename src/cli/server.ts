@@ -1,6 +1,6 @@
 import { createHash, randomBytes, timingSafeEqual } from 'node:crypto'
 import { once } from 'node:events'
-import { createServer, type Server, type ServerResponse } from 'node:http'
+import { createServer, type IncomingMessage, type Server, type ServerResponse } from 'node:http'
 import type { AddressInfo } from 'node:net'
 import { ALL_TENANTS } from '../base/limits.js'
 import { endsWithin } from '../base/timing.js'
@@ -21,8 +21,16 @@ export interface ServerFlags {
   host?: string
 }
 
+export interface ServerOptions {
+  /** By default `MILLRACE_TOKEN`, or else a new one. */
+  token?: string
+  /** Gives true if it will answer the request itself. */
+  intercept?(request: IncomingMessage, response: ServerResponse): boolean
+}
+
 export interface RunningServer {
   url: string
+  token: string
   /** The token, if it was made here. One from the environment is never shown. */
   madeToken?: string
   /** Opens the dashboard, signed in if the token was made here. */
@@ -50,8 +58,9 @@ async function listen(server: Server, port: number, host: string): Promise<void>
 export async function startServer(
   engine: Engine,
   { port = DEFAULT_PORT, host = DEFAULT_HOST }: ServerFlags,
+  options: ServerOptions = {},
 ): Promise<RunningServer> {
-  const given = process.env.MILLRACE_TOKEN?.trim() || undefined
+  const given = options.token ?? (process.env.MILLRACE_TOKEN?.trim() || undefined)
   if (given && !/^[ -~]+$/.test(given))
     throw new UsageError('MILLRACE_TOKEN cannot be sent in a header. Use printable ASCII characters only.')
   const token = given ?? randomBytes(24).toString('hex')
@@ -67,7 +76,7 @@ export async function startServer(
   const open = new Set<ServerResponse>()
   const server = createServer({ maxHeaderSize: MAX_HEADER_BYTES }, (request, response) => {
     open.add(response.once('close', () => open.delete(response)))
-    void handle(request, response)
+    if (!options.intercept?.(request, response)) void handle(request, response)
   })
   await listen(server, port, host)
 
@@ -78,6 +87,7 @@ export async function startServer(
   const url = `http://${shown.includes(':') ? `[${shown}]` : shown}:${bound.port}`
   return {
     url,
+    token,
     madeToken: given ? undefined : token,
     link: given ? `${url}/` : `${url}/#token=${token}`,
     async stop() {

@@ -14,6 +14,7 @@ export type Success = Outcome & { kind: 'succeeded' }
 interface CommittedResult {
   data?: unknown
   steps?: StoredStep[]
+  writer?: string
 }
 
 /** A step that a retry runs afresh has a new epoch, and so does not find its earlier result. */
@@ -21,14 +22,13 @@ export function committedKey({ path, state }: Step): string {
   return `committed:${digest(path, state.epoch ?? 0)}`
 }
 
-export function toCommitted({ data, steps }: Success): Json {
-  const members = [data && `"data":${data.text}`, steps && `"steps":${JSON.stringify(steps)}`]
-  return new Json(`{${members.filter(Boolean).join(',')}}`)
+export function toCommitted({ data, steps, writer }: Success): Json {
+  return Json.of<CommittedResult>({ data: data?.shared, steps, writer })
 }
 
 export function fromCommitted(value: Json): Success {
-  const { data, steps } = value.copy() as CommittedResult
-  return { kind: 'succeeded', data: data === undefined ? undefined : Json.of(data), steps }
+  const { data, ...rest } = value.copy() as CommittedResult
+  return { kind: 'succeeded', data: data === undefined ? undefined : Json.of(data), ...rest }
 }
 
 /**

@@ -72,8 +72,8 @@ export class AppTransaction {
   #found: Found | undefined
   /** Set until `work` has settled, after which the client may be someone else's. */
   #call: Call | undefined
-  /** What the handler last threw, as it was before the application's library could wrap or swallow it. */
-  #thrown: { error: unknown } | undefined
+  /** Why `work` last rejected, as it was before the application's library could wrap or swallow that. */
+  #thrown: { error: unknown; outcome?: Outcome } | undefined
   /** Set once `work` has resolved, after which the application may commit at any moment. */
   #mayCommit = false
   #keepAlive: NodeJS.Timeout | undefined
@@ -114,7 +114,7 @@ export class AppTransaction {
     } catch (error) {
       if (!this.#thrown) return this.#outcomeOfFault(error)
     }
-    if (this.#thrown) throw this.#thrown.error
+    if (this.#thrown) return this.#thrown.outcome ?? Promise.reject(this.#thrown.error)
     if (!this.#mayCommit) throw misuse(MISUSE.notAwaited)
     return failure(
       'HANDLER_FAILED',
@@ -195,12 +195,13 @@ export class AppTransaction {
       this.#blame(error)
     })
     if (this.#isOver) return
-    const stored = await storeResult(tx, this.#claim, role, toCommitted(outcome as Success))
+    if (outcome.kind !== 'succeeded') this.#blame(new Error('The attempt did not succeed.'), outcome)
+    const stored = await storeResult(tx, this.#claim, role, toCommitted(outcome))
     if (stored !== 'stored') this.#blame(misuse(MISUSE[stored]))
   }
 
-  #blame(error: unknown): never {
-    this.#thrown = { error }
+  #blame(error: unknown, outcome?: Outcome): never {
+    this.#thrown = { error, outcome }
     throw error
   }
 

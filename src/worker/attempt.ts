@@ -263,8 +263,19 @@ export class Attempt {
     const ctx = newContext()
     const appTx = this.#appTx
     if (!appTx) return this.#call(handler, ctx, () => this.#invoke(handler, ctx))
-    const invoke = (): Promise<Outcome> => appTx.run((session) => this.#invoke(handler, newContext(session)))
+    const invoke = (): Promise<Outcome> =>
+      appTx.run(async (session) => {
+        await this.#discardStream()
+        const outcome = await this.#invoke(handler, newContext(session))
+        return this.#streamWriter?.close(outcome) ?? outcome
+      })
     return this.#call(handler, ctx, invoke).then((outcome) => appTx.settle(outcome))
+  }
+
+  /** An option that retries its transaction calls the handler again, and what that streamed before is void. */
+  async #discardStream(): Promise<void> {
+    await this.#streamWriter?.close(RELEASED)
+    this.#streamWriter = undefined
   }
 
   #call(handler: Handler, ctx: WorkflowContext, invoke: () => Promise<Outcome>): Promise<Outcome> {

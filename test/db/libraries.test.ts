@@ -256,6 +256,14 @@ describe("a handler's transaction option", () => {
       [...names.map((name) => `${name} by ${writer(name)}`), 'canceled by doomed'].sort(),
     )
     expect(await until(() => undone[0])).toBe('doomed')
+    for (const [name, values] of [
+      ['Knex before', []],
+      ['Knex after', ['doomed']],
+    ]) {
+      const streamed: unknown[] = []
+      for await (const { value } of engine.readStream(all.id, { name })) streamed.push(value)
+      expect(streamed).toEqual(values)
+    }
   })
 
   test('runs again with no attempt spent when its connection is lost', async () => {

@@ -5,7 +5,6 @@ import {
   action,
   databaseUrl,
   eachBackend,
-  fail,
   finish,
   gate,
   lacks,
@@ -95,8 +94,7 @@ describe("a handler's session state", PATIENT, () => {
     const register = (name, handler) => engine.registerAction(name, handler, { transactional: true })
     register('look', async (ctx) => ok(await firstRow(ctx.tx, STATE)))
     register('succeeds', async (ctx) => void (await ctx.tx.query(mess)))
-    // A pooler hands the session to others as soon as the handler commits, which leaves no moment to reset it.
-    register('commits', (ctx) => ctx.tx.query(isPooled ? mess : `${mess}; commit`).then(() => fail()))
+    register('commits', (ctx) => ctx.tx.query(mess).then(() => ctx.tx.query('commit')))
     const look = (name) => action(name, { handler: 'look' })
     const steps = [
       look('first'),

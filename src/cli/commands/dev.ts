@@ -1,57 +1,95 @@
 import { describeAddress } from '../../dispatch/address.js'
-import type { RunCompleteEvent } from '../../types/handlers.js'
-import { loadApp } from '../app.js'
+import { findApp } from '../app.js'
 import { type Connection, withEngine } from '../connect.js'
 import { DEMO_TABLE_PREFIX, demoTraffic } from '../demo.js'
 import { demoApp } from '../demo-app.js'
 import { DEV_FOLDER, startDevDatabase } from '../dev-folder.js'
 import { fired, interruption } from '../interrupt.js'
-import { type ServerFlags, startServer } from '../server.js'
+import { forward } from '../reload/forward.js'
+import { Reloader } from '../reload/reloader.js'
+import { type RunningServer, type ServerFlags, type ServerOptions, startServer } from '../server.js'
 import { type Line, printJson, styled, tell, warn } from '../terminal/output.js'
 import { ignoreFailedOutput } from '../terminal/streams.js'
 import { columns } from '../terminal/table.js'
-import { shortened } from '../terminal/text.js'
-import { address, statusStyle, timeOfDay } from '../views/words.js'
-import { drain, type WorkerFlags } from './worker.js'
-
-/** Something that runs beside the worker for as long as `dev` does. */
-interface Service {
-  /** Its row in the banner. */
-  about: [label: string, text: string]
-  /** What `--json` tells of it. */
-  result?: { url: string; token?: string }
-  stop(): Promise<void>
-}
+import { noteEnding } from '../views/ending.js'
+import { address } from '../views/words.js'
+import { DRAINING, drain, type WorkerFlags } from './worker.js'
 
 type DevFlags = WorkerFlags & Pick<ServerFlags, 'port'>
 
-/** Serves the dashboard. If the port is in use it takes another, so that `dev` still runs. */
-async function startDashboard({ engine }: Connection, { port }: DevFlags): Promise<Service> {
-  const {
-    url,
-    link,
-    madeToken: token,
-    stop,
-  } = await startServer(engine, { port }).catch((error) => {
+/** A row of the banner. */
+type About = [label: string, text: string]
+
+/** What `dev` runs: the user's app, or the demo. */
+interface Program {
+  about: About[]
+  server?: ServerOptions
+  /** Resolves once its worker is up. */
+  start(token: string): Promise<void>
+  stop(): Promise<void>
+}
+
+function demo({ engine }: Connection, flags: DevFlags): Program {
+  let starting: Promise<() => Promise<void>> | undefined
+  const start = async (): Promise<() => Promise<void>> => {
+    await demoApp(engine)
+    await engine.start({ queues: flags.queues })
+    return demoTraffic(engine)
+  }
+  return {
+    about: [
+      ['App', 'the built-in demo (run your own with: millrace dev app.ts)'],
+      ['Traffic', 'an order about every second'],
+    ],
+    async start() {
+      starting = start()
+      await starting
+    },
+    async stop() {
+      const stopTraffic = await starting?.catch(() => undefined)
+      if (!stopTraffic) return
+      await stopTraffic()
+      await drain(engine, flags)
+    },
+  }
+}
+
+/**
+ * The app runs in a process of its own, whose engine knows its signals' schemas. So that one answers the API while it
+ * is up, and this process does meanwhile.
+ */
+function reloading(file: string, flags: DevFlags): Program {
+  const reloader = new Reloader()
+  return {
+    about: [['App', `${file}, reloaded when it or a file that it imports changes`]],
+    server: {
+      intercept(request, response) {
+        if (reloader.port !== undefined) forward(reloader.port, request, response)
+        return reloader.port !== undefined
+      },
+    },
+    start: (token) => reloader.start({ file, flags, token }),
+    stop() {
+      if (reloader.port !== undefined) tell(DRAINING)
+      return reloader.stop()
+    },
+  }
+}
+
+/** If the port is in use it takes another, so that `dev` still runs. */
+function startDashboard(
+  { engine }: Connection,
+  { port }: DevFlags,
+  options?: ServerOptions,
+): Promise<RunningServer> {
+  return startServer(engine, { port }, options).catch((error) => {
     if (error.cause !== 'EADDRINUSE') throw error
     if (port !== undefined) warn(`Port ${port} is in use, so the dashboard is on another.`)
-    return startServer(engine, { port: 0 })
+    return startServer(engine, { port: 0 }, options)
   })
-  return { about: ['Dashboard', link], result: { url, token }, stop }
 }
 
-/** Each is started once the worker is up, and stopped before the worker drains. */
-async function startServices(connection: Connection, flags: DevFlags, isDemo: boolean): Promise<Service[]> {
-  const dashboard = await startDashboard(connection, flags)
-  if (!isDemo) return [dashboard]
-  const stop = await demoTraffic(connection.engine).catch(async (error) => {
-    await dashboard.stop()
-    throw error
-  })
-  return [{ about: ['Traffic', 'an order about every second'], stop }, dashboard]
-}
-
-function banner(about: Service['about'][], suggestions: string[]): Line[] {
+function banner(about: About[], suggestions: string[]): Line[] {
   return [
     [styled('green', 'Millrace is ready.'), ' Ctrl-C stops it.'],
     '',
@@ -63,20 +101,10 @@ function banner(about: Service['about'][], suggestions: string[]): Line[] {
   ]
 }
 
-function noteEnding({ run, status }: RunCompleteEvent): void {
-  tell([
-    styled('dim', `${timeOfDay(new Date()).slice(0, 8)}  `),
-    `${run.id}  `,
-    styled(statusStyle(status), status.padEnd(11)),
-    [run.tenantId, run.definitionSnapshot.triggerType].filter(Boolean).join('  '),
-    run.error ? styled('red', `  ${shortened(run.error.message, 100)}`) : '',
-  ])
-}
-
 export async function dev(given: DevFlags, file: string | undefined): Promise<void> {
   ignoreFailedOutput()
   const isDemo = file === undefined
-  const app = isDemo ? demoApp : await loadApp(file)
+  if (!isDemo) await findApp(file)
   // The demo has tables of its own, so that its made-up orders never mix with an application's data.
   const tablePrefix = given.tablePrefix ?? (isDemo ? DEMO_TABLE_PREFIX : undefined)
   const stop = interruption()
@@ -94,20 +122,25 @@ export async function dev(given: DevFlags, file: string | undefined): Promise<vo
     await withEngine({ ...flags, onRunComplete, omitsFailedSteps: isDemo }, async (connection) => {
       const { engine, runtime } = connection
       await engine.migrate()
-      await app(engine)
-      await engine.start({ queues: flags.queues })
       await embedded?.announce({ db, redis, tablePrefix, queuePrefix, schema })
-      const services = await startServices(connection, flags, isDemo)
-      const about: Service['about'][] = [
-        ['App', file ?? 'the built-in demo (run your own with: millrace dev app.ts)'],
+      const program = isDemo ? demo(connection, flags) : reloading(file, flags)
+      const dashboard = await startDashboard(connection, flags, program.server)
+      const about: About[] = [
+        ...program.about,
         ['Database', embedded ? `embedded PostgreSQL, with its data in ${DEV_FOLDER}/` : address(db)],
         ['Queue', describeAddress(runtime.address)],
+        ['Dashboard', dashboard.link],
       ]
-      for (const { result } of services) if (result && flags.json) printJson(result, 2)
-      tell(...banner([...about, ...services.map((service) => service.about)], suggestions))
-      await fired(stop)
-      await Promise.all(services.map((service) => service.stop()))
-      await drain(engine, flags)
+      try {
+        await Promise.race([program.start(dashboard.token), fired(stop)])
+        if (stop.aborted) return
+        if (flags.json) printJson({ url: dashboard.url, token: dashboard.madeToken }, 2)
+        tell(...banner(about, suggestions))
+        await fired(stop)
+      } finally {
+        await dashboard.stop()
+        await program.stop()
+      }
     })
   } finally {
     await embedded?.stop()

@@ -13,8 +13,10 @@ export interface WorkerFlags extends GlobalFlags {
   drainTimeout?: number
 }
 
+export const DRAINING = 'Draining: running handlers may finish. Signal again to stop at once.'
+
 export async function drain(engine: Engine, { drainTimeout }: WorkerFlags): Promise<void> {
-  tell('Draining: running handlers may finish. Signal again to stop at once.')
+  tell(DRAINING)
   await engine.stop({ timeoutMs: drainTimeout })
 }
 

@@ -16,8 +16,15 @@ const EXTENSIONS = ['.js', '.mjs', '.cjs', '.ts', '.tsx', '.mts', '.cts', '.mtsx
 /** Part of each key in jiti's cache. Raise it when the same source and options would give other code. */
 const CACHE_VERSION = 1
 
-/** Returns the default export of the file at `entry`. Wherever the app imports a name in `virtualModules`, it gets that value. */
-export async function importApp(entry: string, virtualModules: Record<string, unknown>): Promise<unknown> {
+/**
+ * Returns the default export of the file at `entry`. Wherever the app imports a name in `virtualModules`, it gets that
+ * value. `onCompile` hears of each file that is not left to Node.
+ */
+export async function importApp(
+  entry: string,
+  virtualModules: Record<string, unknown>,
+  onCompile?: (path: string) => void,
+): Promise<unknown> {
   const optionsFor = optionsFinder(entry)
   const programs = new Programs(entry)
   const plain = createJiti(entry)
@@ -25,6 +32,7 @@ export async function importApp(entry: string, virtualModules: Record<string, un
 
   function transform(request: TransformOptions): string {
     const { filename: file = '', source } = request
+    if (file) onCompile?.(file)
     if (!NEEDS_COMPILING.test(file)) return plain.transform(request)
     const options = optionsFor(file)
     const imports = sourceImports(file, source, options)

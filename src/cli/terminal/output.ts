@@ -56,6 +56,11 @@ export function warn(message: string): void {
   tell([styled('yellow', 'warning: '), message])
 }
 
+export function tellError(message: string): void {
+  const [first = '', ...rest] = message.split('\n')
+  tell([styled('red', 'error: '), first], ...rest)
+}
+
 export function printJson(value: unknown, indent?: number): void {
   statusLine()
   process.stdout.write(`${printableJson(value, indent)}\n`)

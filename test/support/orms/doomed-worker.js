@@ -10,6 +10,7 @@ const standStill = (name) => new Promise(() => console.log(`${name}.`))
 for (const [library, { transaction, run }] of Object.entries(openLibraries(options.db).libraries)) {
   const book = async (ctx) => {
     await run(ctx.tx, `insert into ${options.schema}.ledger values ('${ctx.step.name} by doomed')`)
+    await ctx.stream(ctx.step.name).write('doomed')
     return { success: true, data: 'doomed' }
   }
   const [before, after] = [`${library} before`, `${library} after`]
