@@ -53,6 +53,7 @@ export type {
   ExecutionLog,
   Page,
   RunTimelineEntry,
+  SkipReason,
   StepStatus,
   StreamEntry,
   TriggerEnvelope,
@@ -62,7 +63,7 @@ export type {
   WorkflowStatus,
   WorkflowStepRun,
 } from './types/records.js'
-export type { Stats } from './types/reports.js'
+export type { Stats, TriggerExplanation, TriggerOutcome } from './types/reports.js'
 export type { Schedule, ScheduleInput, ScheduleQuery } from './types/schedules.js'
 export type { TransactionClient, TransactionRunner } from './types/transactions.js'
 export type {

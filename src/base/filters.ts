@@ -5,7 +5,7 @@ import type { PageOptions, RunQuery, TriggerQuery } from '../types/calls.js'
 
 /** The kinds of value that a filter takes. The engine, HTTP and the command line each have a parser for each kind. */
 export type FilterValue =
-  'name' | 'key' | 'object' | 'time' | 'statuses' | 'workflow' | 'phrase' | 'number' | 'ids'
+  'name' | 'key' | 'object' | 'time' | 'statuses' | 'workflow' | 'phrase' | 'number' | 'ids' | 'boolean'
 
 /** The longest list that the filter `ids` takes. */
 export const MOST_IDS = 1000
@@ -66,7 +66,15 @@ const SHARED = {
 
 const SIGNAL_TYPE = { value: 'name', flag: ['--type <type>', 'with this type of signal'] } as const
 
-export const SIGNAL_FILTERS = { ...SHARED, type: SIGNAL_TYPE } satisfies FiltersOf<TriggerQuery, Filter>
+export const SIGNAL_FILTERS = {
+  ...SHARED,
+  type: SIGNAL_TYPE,
+  started: {
+    value: 'boolean',
+    description: 'Whether the signal has started a run. A replay counts, and a dry run does not.',
+    flag: ['--started <true|false>', 'that started a run, or that started none'],
+  },
+} as const satisfies FiltersOf<TriggerQuery, Filter>
 
 export const RUN_FILTERS = {
   ...SHARED,

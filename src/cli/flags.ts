@@ -23,6 +23,11 @@ export function count(text: string): number {
   throw new InvalidArgumentError('Use a whole number from 1.')
 }
 
+function boolean(text: string): boolean {
+  if (text === 'true' || text === 'false') return text === 'true'
+  throw new InvalidArgumentError('Use true or false.')
+}
+
 export function port(text: string): number {
   if (/^\d{1,5}$/.test(text) && Number(text) <= 65_535) return Number(text)
   throw new InvalidArgumentError('Use a number up to 65535, or 0 for any free port.')
@@ -88,6 +93,7 @@ const FILTER_PARSERS: Record<FilterValue, (text: string, earlier: never) => unkn
   number: count,
   ids: names,
   workflow: String,
+  boolean,
 }
 
 /** The options of those filters that have a flag, by the filter's name. */

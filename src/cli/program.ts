@@ -148,8 +148,23 @@ function addSignals(root: Command): void {
     .option('--workflow <id>', 'start only the workflow with this id or key')
     .option('--dry-run', 'make the runs, and skip every action')
     .option('--skip-delays', 'skip every delay')
+    .option('--skip-waits', 'skip every wait that no stored signal answers')
     .option('-y, --yes', 'do not ask before replaying a range')
     .action(run(async () => (await import('./commands/replay.js')).replay))
+}
+
+function addStoredSignals(root: Command): void {
+  const commands = (): Promise<typeof import('./commands/signals.js')> => import('./commands/signals.js')
+  const showing = 'signals show trg_01kf3b7c9d0000x4m2p8q5r6s7'
+  const listing = 'signals list --tenant acme --started false --from 2h'
+  const signals = define(root, 'signals', 'list signals, and see why one started no run', listing, showing)
+  withFilterFlags(SIGNAL_FILTERS, define(signals, 'list', 'list signals, newest first', listing))
+    .option('--limit <n>', 'signals on a page, up to 1000 (default: 50)', count)
+    .option('--cursor <cursor>', 'go on after an earlier page')
+    .action(run(async () => (await commands()).list))
+  define(signals, 'show <id>', 'show a signal, and what each workflow did with it', showing).action(
+    run(async () => (await commands()).show),
+  )
 }
 
 function addRuns(root: Command): void {
@@ -283,6 +298,6 @@ export function program(): Command {
     })
     .showHelpAfterError('Add --help for the usage and examples.')
     .exitOverride()
-  for (const add of [addProcesses, addWorkflows, addSignals, addRuns, addUpkeep]) add(root)
+  for (const add of [addProcesses, addWorkflows, addSignals, addStoredSignals, addRuns, addUpkeep]) add(root)
   return root
 }

@@ -1,5 +1,5 @@
 import type { Page } from '../types/records.js'
-import type { OverviewRange, RunCount } from '../types/reports.js'
+import type { OverviewRange, RunCount, TriggerExplanation } from '../types/reports.js'
 import type { RunStore, RunStoreOptions } from './run-store.js'
 import type {
   Caller,
@@ -31,12 +31,14 @@ export interface Client {
   emit(signal: SignalInput, options?: Pick<StartRunOptions, 'expiresAt'>): Promise<Signal>
   listSignals(query?: SignalFilter & PageQuery, options?: ReadOptions): Promise<Page<Signal>>
   getSignal(id: string, options?: ReadOptions): Promise<Signal>
+  /** For each workflow that listened for a signal, whether it started a run and, if not, why. */
+  explainSignal(id: string, options?: ReadOptions): Promise<TriggerExplanation[]>
   /** The runs that a signal started, replays included, newest first. */
   listSignalRuns(id: string, query?: PageQuery, options?: ReadOptions): Promise<Page<RunListItem>>
   /** Starts new runs of the workflows that a stored signal would start today. */
   replay(
     id: string,
-    options?: { dryRun?: boolean; skipDelays?: boolean; definitionId?: string },
+    options?: { dryRun?: boolean; skipDelays?: boolean; skipWaits?: boolean; definitionId?: string },
   ): Promise<Run[]>
 
   /** Starts the workflow with this key or id, whatever its filters. */

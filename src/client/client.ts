@@ -63,6 +63,7 @@ export function createClient(options: ClientOptions): Client {
       }),
     listSignals: async (query, read) => get('/api/signals', read, query),
     getSignal: async (id, read) => get(path`/api/signals/${id}`, read),
+    explainSignal: async (id, read) => get(path`/api/signals/${id}/explain`, read),
     listSignalRuns: async (id, query, read) => get(path`/api/signals/${id}/runs`, read, query),
     replay: async (id, settings) => post(path`/api/signals/${id}/replay`, settings),
 

@@ -1,5 +1,5 @@
-export type { Page, StepStatus, WorkflowStatus } from '../types/records.js'
-export type { OverviewRange, RunCount } from '../types/reports.js'
+export type { Page, SkipReason, StepStatus, WorkflowStatus } from '../types/records.js'
+export type { OverviewRange, RunCount, TriggerExplanation, TriggerOutcome } from '../types/reports.js'
 export type { Client } from './api.js'
 export { createClient } from './client.js'
 export type { RunSnapshot, RunStore, RunStoreOptions } from './run-store.js'

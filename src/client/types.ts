@@ -97,6 +97,8 @@ interface Criteria {
 /** Which signals to list. */
 export interface SignalFilter extends Criteria {
   type?: string
+  /** Whether the signal has started a run. A replay counts, and a dry run does not. */
+  started?: boolean
 }
 
 /** Which runs to list, count, retry or cancel. */

@@ -5,7 +5,7 @@ import { detached } from '../base/detached.js'
 import { framesOf } from '../base/error-chain.js'
 import { stepRunId } from '../base/ids.js'
 import type { Db } from '../db/db.js'
-import type { Instant } from '../interpreter/model.js'
+import { type Instant, isDryRun } from '../interpreter/model.js'
 import type { Changes } from '../interpreter/run-state.js'
 import { contextOf } from '../interpreter/scope.js'
 import { countCommits } from '../telemetry/metrics.js'
@@ -46,13 +46,14 @@ function logFailures(logger: Logger, { runState: { run }, changes }: Commit): vo
     const fields = {
       tenantId: run.tenantId,
       runId: run.id,
+      isDryRun: isDryRun(run) || undefined,
       stepRunId: stepRunId(run.id, step.seq),
       stepName: step.name,
       attempt: step.attempt,
       code: error.code,
       error: error.details && withoutMessages(error.details),
     }
-    logger[isHandled ? 'warn' : 'error'](fields, STEP_FAILED)
+    logger[isHandled || fields.isDryRun ? 'warn' : 'error'](fields, STEP_FAILED)
   }
 }
 

@@ -4,6 +4,7 @@ import { defineLazy } from '../base/lazy.js'
 import type { Row } from '../db/schema/index.js'
 import {
   type Instant,
+  isDryRun,
   type Run,
   type Signal,
   type Step,
@@ -72,6 +73,7 @@ export function runSummary(run: Run): WorkflowRunSummary {
     status,
     currentStepIndex,
     ...present({
+      isDryRun: isDryRun(run) || undefined,
       parentRunId: run.parentRunId,
       uniqueKey: run.uniqueKey,
       expiresAt: dateOf(run.state.expiresAt ?? null),
@@ -127,6 +129,7 @@ export function stepView(
     status: claimedAt === undefined ? step.status : 'running',
     attempt: step.attempt,
     ...present({
+      skipReason: step.status === 'skipped' ? step.state.skipReason : undefined,
       errorMessage: step.error?.message,
       errorCode: step.error?.code,
       errorDetails: step.error?.details && Json.of(step.error.details).copy(),

@@ -11,6 +11,7 @@
 //   history, logs, tallies     the timeline, handlers' logs, and counts of ended runs
 //   heard, endings             a `millrace.run.*` signal for each ended run that something listens for
 //   child_signals, new_tickets the signals of child runs, and run limit entries
+//   outcomes                   why a signal started no run of some workflows
 //   *_messages, *_values, *_subscriptions, cached      what runs keep under keys
 //
 // Every row to be written names its owner: the existing run that it belongs to, or the new signal that started its
@@ -32,7 +33,9 @@ import { advancedRuns, claimsKey, keyedRuns, runParts } from './write/runs.js'
 import {
   childSignals,
   endingsPart,
+  newOutcomes,
   newRunLimitEntries,
+  type OutcomesWrite,
   type OwnedSignal,
   type RunLimitEntryWrite,
   type SignalWrite,
@@ -47,6 +50,7 @@ import { taskParts } from './write/tasks.js'
 export interface Arrival {
   store?: SignalWrite
   runs: RunState[]
+  outcomes?: OutcomesWrite
   runLimitEntries: RunLimitEntryWrite[]
 }
 
@@ -156,9 +160,18 @@ function signalsOfChildren(owned: Owned[]): OwnedSignal[] {
       signal,
       at: NOW,
       reach: 'direct',
+      madeRun: true,
       definitionId: runState.run.definitionId,
     }),
   )
+}
+
+/** It is left out of a statement that has no row for it, so that a signal which starts every workflow pays nothing. */
+function outcomeParts(arrivals: Arrival[]): Piece[] {
+  const rows = arrivals.flatMap((arrival) =>
+    arrival.outcomes ? { ...arrival.outcomes, owner: ownerOf(arrival) } : [],
+  )
+  return rows.length > 0 ? [newOutcomes(rows)] : []
 }
 
 function runLimitEntriesOf(arrivals: Arrival[], owned: Owned[]): (RunLimitEntryWrite & { owner: string })[] {
@@ -220,6 +233,7 @@ export async function write(db: Db, writes: Writes): Promise<Written> {
     CLOCK,
     ...okParts(writes, owned.filter(claimsKey)),
     ...changeParts(db, arrivals, owned, tasks),
+    ...outcomeParts(arrivals),
     REPORT,
   ]
   const [result] = await db.fill<{ now: number; ok: string[]; started: string[] }>(pieces, {

@@ -39,7 +39,7 @@ import type {
   WorkflowRunSummary,
   WorkflowStepRun,
 } from '../types/records.js'
-import type { Stats } from '../types/reports.js'
+import type { Stats, TriggerExplanation } from '../types/reports.js'
 import type { Schedule, ScheduleInput, ScheduleName, ScheduleQuery } from '../types/schedules.js'
 import type { TransactionRunner, UnannotatedTransaction } from '../types/transactions.js'
 import type { Duration, WorkflowChanges, WorkflowDefinition, WorkflowInput } from '../types/workflows.js'
@@ -64,6 +64,8 @@ export interface EngineMethods<Confined extends boolean> {
   ): Promise<WorkflowRun<Output>>
   getTrigger(id: string): Promise<TriggerEnvelope | null>
   listTriggers(query?: TriggerQuery): Promise<Page<TriggerEnvelope>>
+  /** For each workflow that listened for a signal, whether it started a run and, if not, why. */
+  explainTrigger(id: string): Promise<TriggerExplanation[]>
   /** Starts new runs, marked `isReplay`, of the workflows that a stored signal would start today. */
   replay(triggerId: string, options?: ReplayOptions): Promise<WorkflowRun[]>
 

@@ -40,6 +40,7 @@ export function methodsFor(parts: EngineParts, tenantId?: string): EngineMethods
     startRun: (workflow, input, options) => typed(signals.startRun(workflow, input, options)),
     getTrigger: (id) => signals.get(id),
     listTriggers: (query) => signals.list(query),
+    explainTrigger: (id) => signals.explain(id),
     replay: (id, options) => signals.replay(id, options),
 
     createWorkflow: (input) => workflows.create(input),

@@ -4,7 +4,7 @@
 import { LRUCache } from 'lru-cache'
 import { quote, StepFailure } from '../base/errors.js'
 import { didYouMean } from '../base/suggest.js'
-import { Budget, BudgetSpent, Fault } from './cel/budget.js'
+import { Budget, BudgetSpent, Fault, MissingKey } from './cel/budget.js'
 import { type Compiled, compile } from './cel/compile.js'
 import { toOutput } from './cel/output.js'
 import { compilePattern } from './cel/regex.js'
@@ -57,6 +57,21 @@ function sentence(error: unknown): string {
   return /[.?]$/.test(reason) ? reason : `${reason}.`
 }
 
+/** An expression had no value. */
+export class ExpressionFailure extends StepFailure {
+  readonly expression: string
+  /** The name that it looked for in `context`, if it failed because that is not there. */
+  readonly missingResult: string | undefined
+
+  constructor(expression: string, { context }: Variables, error: unknown) {
+    // Not escaped, so that the message holds the text as its author wrote it.
+    const shown = expression.length > 500 ? `${expression.slice(0, 500)}…` : expression
+    super('EXPRESSION_FAILED', `The expression \`${shown}\` failed: ${sentence(error)}`)
+    this.expression = expression
+    this.missingResult = error instanceof MissingKey && error.map === context ? String(error.key) : undefined
+  }
+}
+
 function run<Value>(
   text: string,
   variables: Variables,
@@ -68,10 +83,7 @@ function run<Value>(
     const { program } = compiled(text)
     return finish(program({ variables: variables as Record<string, unknown>, locals: [], budget }))
   } catch (error) {
-    if (error instanceof StepFailure) throw error
-    // Not escaped, so that the message holds the text as its author wrote it.
-    const shown = text.length > 500 ? `${text.slice(0, 500)}…` : text
-    throw new StepFailure('EXPRESSION_FAILED', `The expression \`${shown}\` failed: ${sentence(error)}`)
+    throw error instanceof StepFailure ? error : new ExpressionFailure(text, variables, error)
   } finally {
     variables[METER]?.spend(budget.spent - spentBefore)
   }

@@ -55,6 +55,8 @@ function listIn(given: unknown): unknown {
   return parts.every((part) => typeof part === 'string') ? parts.flatMap((part) => part.split(',')) : given
 }
 
+const booleanIn = (given: unknown): unknown =>
+  given === 'true' || given === 'false' ? given === 'true' : given
 const numberIn = (given: unknown): unknown => (/^\d+$/.test(String(given)) ? Number(given) : given)
 
 const statuses = z.preprocess(
@@ -74,6 +76,7 @@ interface FilterSchemas {
   phrase: typeof phrase
   number: z.ZodType<number>
   ids: z.ZodType<string[]>
+  boolean: z.ZodType<boolean>
 }
 
 /** The schemas of a filter in a query string, where an object is JSON text. */
@@ -89,6 +92,7 @@ function inQuery({ description }: Filter): FilterSchemas {
     phrase: phrase.meta({ type: 'string', minLength: 1, description }),
     number: z.preprocess(numberIn, argument.whole(1)).meta({ type: 'integer', minimum: 1 }),
     ids: z.preprocess(listIn, idsOf(name)),
+    boolean: z.preprocess(booleanIn, argument.flag).meta({ type: 'boolean', description }),
   }
 }
 

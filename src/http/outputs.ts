@@ -2,7 +2,8 @@
 import { z } from 'zod'
 import type * as wire from '../client/types.js'
 import type * as records from '../types/records.js'
-import { RUN_STATUSES, STEP_STATUSES } from '../types/records.js'
+import { RUN_STATUSES, SKIP_REASONS, STEP_STATUSES } from '../types/records.js'
+import { type TriggerExplanation as Explanation, TRIGGER_OUTCOMES } from '../types/reports.js'
 
 const text = z.string()
 const count = z.int()
@@ -37,6 +38,11 @@ const Signal = record(
   { resourceType: text, resourceId: text, environment: text, idempotencyKey: text },
 ) satisfies z.ZodType<wire.Signal>
 
+const TriggerExplanation = record(
+  { definitionId: text, outcome: z.enum(TRIGGER_OUTCOMES) },
+  { key: text, runId: text, detail: text },
+) satisfies z.ZodType<Explanation>
+
 const errorFields = {
   name: text,
   code: z.union([text, z.number()]).optional(),
@@ -68,6 +74,7 @@ const summary = record(
     updatedAt: time,
   },
   {
+    isDryRun: z.boolean(),
     parentRunId: text,
     uniqueKey: text,
     expiresAt: time,
@@ -111,6 +118,7 @@ const Step = record(
   {
     input: z.unknown(),
     result: anyValue,
+    skipReason: z.enum(SKIP_REASONS),
     errorMessage: text,
     errorCode: text,
     errorDetails: ErrorDetails,
@@ -229,6 +237,7 @@ const Problem = record(
 /** By the names that they have in the document. */
 export const outputs = {
   Signal,
+  TriggerExplanation,
   Run,
   RunListItem,
   Step,

@@ -45,6 +45,7 @@ function placesOf(field: string, record: Record<string, unknown>): Path[] {
 function textName(field: string, record: Record<string, unknown>): string | undefined {
   if (field === 'errorMessage' || field === 'error' || (field === 'message' && 'code' in record))
     return 'error.message'
+  if (field === 'detail' && record.outcome === 'filterFailed') return 'error.message'
   return ['resourceId', 'idempotencyKey', 'uniqueKey'].includes(field) ? field : undefined
 }
 

@@ -3,7 +3,7 @@
 // `walk.ts` carries out.
 import type { Json } from '../base/json.js'
 import type { DefinitionOf } from '../definition/step-description.js'
-import type { RunError } from '../types/records.js'
+import type { RunError, SkipReason } from '../types/records.js'
 import type { StepType } from '../types/workflows.js'
 import type { Instant, Step } from './model.js'
 import type { Flow } from './needs.js'
@@ -26,7 +26,7 @@ export type Move =
   /** `stopRest` stops the children that are still going. */
   | { to: 'complete'; result?: Json; stopRest?: boolean }
   | { to: 'fail'; error: RunError }
-  | { to: 'skip' }
+  | { to: 'skip'; reason: SkipReason }
 
 export const STAY: Move = { to: 'stay' }
 

@@ -20,7 +20,7 @@ import { timerKey } from './paths.js'
 import { cleanUpOnceQuiet } from './phases.js'
 import { takeRetryAfter } from './retry-after.js'
 import type { RunState } from './run-state.js'
-import { dequeue, enqueue, markEnded, noteStart } from './step-changes.js'
+import { dequeue, enqueue, markSkipped, noteStart } from './step-changes.js'
 import { OPEN_DYNAMIC } from './steps/action.js'
 import { isAnswer, resultOf } from './steps/child.js'
 import { resumeAfterChildren } from './stopped-children.js'
@@ -118,7 +118,7 @@ function* endAborted(runState: RunState, step: Step, outcome: Outcome): Flow {
     step.state.settled = !step.state.steps
     markCompleted(runState, step)
   } else {
-    markEnded(runState, step, 'skipped')
+    markSkipped(runState, step, 'stopped')
   }
   yield* cleanUpOnceQuiet(runState)
 }
@@ -172,7 +172,7 @@ function* moveAfter(runState: RunState, step: Step, outcome: Outcome): Flow<Move
       noteSuccess(runState, step, outcome)
       return state.steps ? OPEN_DYNAMIC : { to: 'complete' }
     case 'withheld':
-      return { to: 'skip' }
+      return { to: 'skip', reason: 'replayUnsafe' }
     case 'released':
       return { to: 'work' }
     case 'interrupted':

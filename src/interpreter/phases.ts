@@ -15,6 +15,7 @@ import { render } from '../expressions/template.js'
 import { type EndedStatus, hasEnded, type RunError } from '../types/records.js'
 import { reportEnding, reportStart } from './caller.js'
 import { expiryOf } from './deadline.js'
+import { needsWithheld } from './dry-run.js'
 import { limitKeys, limitsRuns } from './limit-keys.js'
 import { type Instant, NOW, type Step } from './model.js'
 import type { Flow } from './needs.js'
@@ -26,13 +27,17 @@ import { unwatchCancelOn, watchCancelOn } from './signal-search.js'
 import { stop, stopChildrenAgain } from './step-changes.js'
 import { mustSettle } from './stopped-children.js'
 
-/** Runs `work`. If one of the workflow's own expressions fails in it, fails the run and returns false. */
+/**
+ * Runs `work`. If one of the workflow's own expressions fails in it, fails the run and returns false. A dry run goes on
+ * without an `output` that needs what it has skipped.
+ */
 function* guarded(runState: RunState, work: Flow): Flow<boolean> {
   try {
     yield* work
     return true
   } catch (error) {
     if (!(error instanceof StepFailure)) throw error
+    if (needsWithheld(runState, error)) return true
     yield* conclude(runState, 'failed', { code: error.code, message: error.message })
     return false
   }

@@ -7,7 +7,7 @@ import { ask, type Flow } from './needs.js'
 import { ancestryOf, isCleanUp, isInIteration, placeOf, SEQUENCE } from './paths.js'
 import { requestStart } from './phases.js'
 import type { RunState } from './run-state.js'
-import { dequeue, markEnded } from './step-changes.js'
+import { dequeue, markSkipped } from './step-changes.js'
 import { LATE_REPORT } from './stopped-children.js'
 import { answerKey } from './wait-keys.js'
 
@@ -15,11 +15,11 @@ import { answerKey } from './wait-keys.js'
 function makeAfresh(runState: RunState, step: Step): void {
   if (step.task || step.state.abort) {
     dequeue(runState, step)
-    markEnded(runState, step, 'skipped')
+    markSkipped(runState, step, 'stopped')
   }
   // `slot` is the stored name of the wait key. Clearing its answer lets the wait be answered again.
   if (step.state.slot !== undefined) runState.setValue(answerKey(step.state.slot), null)
-  step.state = { epoch: (step.state.epoch ?? 0) + 1, void: true }
+  step.state = { epoch: (step.state.epoch ?? 0) + 1, void: true, skipReason: step.state.skipReason }
   step.inContext = false
   step.scheduledFor = null
   runState.touch(step)

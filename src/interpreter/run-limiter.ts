@@ -11,7 +11,7 @@
 // `throttled` entries of one key form a line, oldest first. An entry is looked at when its `dueAt` comes, or when the
 // line ahead of it moves. This file does no I/O: `limits/run-limits.ts` loads the entries and applies the verdicts.
 import type { WorkflowSpec } from '../types/workflows.js'
-import type { RunLimitTerms } from './stored.js'
+import type { Miss, RunLimitTerms } from './stored.js'
 
 export const RUN_LIMIT_STAGES = ['arrived', 'debouncing', 'queued', 'throttled', 'holding', 'ended'] as const
 
@@ -19,6 +19,7 @@ export const RUN_LIMIT_STAGES = ['arrived', 'debouncing', 'queued', 'throttled',
 export interface RunLimitEntry {
   seq: number
   stage: (typeof RUN_LIMIT_STAGES)[number]
+  tenantId: string
   definitionId: string
   version: number
   triggerId: string
@@ -55,6 +56,8 @@ export class RunLimiter {
   readonly verdicts: [RunLimitEntry, Verdict][] = []
   readonly changed = new Set<RunLimitEntry>()
   readonly removed = new Set<RunLimitEntry>()
+  /** The entries that will start no run, and why. */
+  readonly misses: [RunLimitEntry, Pick<Miss, 'outcome' | 'detail'>][] = []
   /** The starts that count against a throttle. */
   readonly starts: { key: string; windowMs: number }[] = []
 
@@ -110,6 +113,11 @@ export class RunLimiter {
     this.changed.add(entry)
   }
 
+  #drop(entry: RunLimitEntry, outcome: Miss['outcome'], detail?: string): void {
+    this.removed.add(entry)
+    this.misses.push([entry, { outcome, detail }])
+  }
+
   #debounce(entry: RunLimitEntry): void {
     const { windowMs = 0, maxWaitMs = Number.POSITIVE_INFINITY } = this.#rules.debounce ?? {}
     // A signal from a caller's transaction may have committed long after it was stored, so its window starts now.
@@ -126,7 +134,7 @@ export class RunLimiter {
         // Of two concurrent emits the older may commit last, and it must not bring the due time forward. The cap at
         // `now + windowMs` lets a change that shortened the window take effect.
         quietAt = Math.max(quietAt, Math.min(earlier.dueAt ?? 0, this.#now + windowMs))
-        this.removed.add(earlier)
+        this.#drop(earlier, 'debounced', `The signal ${entry.triggerId} took its place.`)
       }
     }
     this.#move(entry, 'debouncing', Math.min(quietAt, entry.createdAt + maxWaitMs))
@@ -151,7 +159,7 @@ export class RunLimiter {
   #arrive(entry: RunLimitEntry): void {
     // A debounced signal has no run yet, and a workflow that is switched off makes none.
     if (entry.debounceKey !== null && !this.#rules.isEnabled) {
-      this.removed.add(entry)
+      this.#drop(entry, 'disabled')
       return
     }
     // `onLimit` does not apply to a retried run: it is not refused and replaces no other, but waits for its turn.
@@ -164,7 +172,7 @@ export class RunLimiter {
       throttleKey !== null &&
       this.#window(throttleKey).starts + this.#throttled(throttleKey).length >= throttle.limit
     if (isThrottled || (excess > 0 && concurrency?.onLimit === 'skip')) {
-      this.removed.add(entry)
+      this.#drop(entry, isThrottled ? 'throttled' : 'concurrency')
       this.verdicts.push([entry, 'refuse'])
       return
     }

@@ -1,6 +1,6 @@
 // The basic changes to a step: adding it, handing it to the workers, taking it back, ending it and stopping it. These
 // functions keep the run's counts of `active` and `aborting` steps right. `walk.ts` decides which step comes next.
-import type { ErrorDetails } from '../types/records.js'
+import type { ErrorDetails, SkipReason } from '../types/records.js'
 import type { StoredStep } from '../types/workflows.js'
 import { definitionOf, stepContextOf } from './lists.js'
 import { NOW, type Step } from './model.js'
@@ -102,6 +102,11 @@ export function markEnded(
   runState.changes.ended.push(step)
 }
 
+export function markSkipped(runState: RunState, step: Step, reason: SkipReason): void {
+  step.state.skipReason = reason
+  markEnded(runState, step, 'skipped')
+}
+
 /** Gives up the timer and whatever else a step waited for. */
 export function release(runState: RunState, step: Step, stopped: boolean): void {
   if (step.status === 'scheduled' && step.scheduledFor !== null) runState.unschedule(timerKey(step))
@@ -148,7 +153,8 @@ function stopStep(runState: RunState, step: Step, awaitsChild: boolean): void {
     dequeue(runState, step)
     release(runState, step, true)
     // An action whose handler succeeded has had its effect, though the steps that it returned did not finish.
-    markEnded(runState, step, state.steps ? 'completed' : 'skipped')
+    if (state.steps) markEnded(runState, step, 'completed')
+    else markSkipped(runState, step, 'stopped')
   }
 }
 

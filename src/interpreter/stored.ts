@@ -2,7 +2,8 @@
 // workers of 0.1.0 read. A key may be added, and never renamed or retyped: `test/upgrade/stored-json.ts` pins them.
 // Where a key is an older word for its subject, its comment gives the word that the rest of the code uses.
 import type { FailureCode } from '../base/errors.js'
-import type { EndedStatus, ErrorDetails, StepProgress } from '../types/records.js'
+import type { EndedStatus, ErrorDetails, SkipReason, StepProgress } from '../types/records.js'
+import type { TriggerOutcome } from '../types/reports.js'
 import type { StoredStep } from '../types/workflows.js'
 
 export interface StepError {
@@ -14,6 +15,7 @@ export interface StepError {
 export interface ReplayMode {
   dryRun?: boolean
   skipDelays?: boolean
+  skipWaits?: boolean
 }
 
 /** What a run hands on to the runs that it starts. */
@@ -56,6 +58,8 @@ export interface StoredRunState extends Lineage {
   dynamicWait?: boolean
   /** Some loop or machine has had so many iterations that it keeps `shown`. */
   longLoop?: boolean
+  /** In a dry run, the names of the results that are missing, and of those that may lack parts. See `dry-run.ts`. */
+  withheld?: { missing: string[]; partial: string[] }
   /** Compensations still to run. */
   undoLeft?: number
   /** For each `cancelOn` rule, its resource and how far signals were read. */
@@ -109,6 +113,7 @@ export interface StoredStepState {
   progress?: StepProgress
   /** The attempt that succeeded, if it wrote to a stream. Its values stand for as long as it is named here. */
   writer?: string
+  skipReason?: SkipReason
   /** Its `when` was true, and is not evaluated again when a retry reaches the step. */
   begun?: boolean
   /** It has failed, and its fallback is running. */
@@ -210,6 +215,16 @@ export type RunLimitTerms = Partial<Lineage> & {
   retried?: boolean
   deferred?: boolean
   scheduleId?: string
+}
+
+/** Why a signal started no run of one workflow. */
+export interface Miss {
+  definitionId: string
+  version: number
+  outcome: Exclude<TriggerOutcome, 'started' | 'pending' | 'unknown'>
+  detail?: string
+  /** A run that was made before a limit refused it, such as a child. */
+  runId?: string
 }
 
 /** One key of one limit on an action. */

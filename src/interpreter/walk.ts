@@ -9,9 +9,10 @@ import { Json } from '../base/json.js'
 import { descriptionOf } from '../definition/step-types.js'
 import { evaluateCondition } from '../expressions/expression.js'
 import { render } from '../expressions/template.js'
-import type { RunError } from '../types/records.js'
+import type { RunError, SkipReason } from '../types/records.js'
 import { COST, pauseIfDue } from './budget.js'
 import { cancelOnceIdle } from './expiry.js'
+import { needsWithheld, noteWithheld } from './dry-run.js'
 import { type Answer, type Move, STAY } from './kind.js'
 import { definitionOf, listOf, stepContextOf } from './lists.js'
 import { NOW, type Step } from './model.js'
@@ -21,7 +22,7 @@ import { refreshStatus, runSequenceEnded } from './phases.js'
 import type { RunState } from './run-state.js'
 import { lastResult, show, showUnchecked, storable, variables } from './scope.js'
 import { mayBeCanceledAlready } from './signal-search.js'
-import { addStep, enqueue, markEnded, release, stop, unbegun } from './step-changes.js'
+import { addStep, enqueue, markEnded, markSkipped, release, stop, unbegun } from './step-changes.js'
 import { kindOf } from './steps/index.js'
 import { defersFinally } from './stopped-children.js'
 import type { StepError } from './stored.js'
@@ -38,6 +39,7 @@ const CLEARED_BY_RETRY = [
   'progress',
   'undoInput',
   'fellBack',
+  'skipReason',
 ] as const
 
 const FALLBACK_SEQUENCE: Sequence = { kind: SEQUENCE.fallback, number: 0 }
@@ -132,7 +134,7 @@ function* firstMove(runState: RunState, step: Step): Flow<Move> {
   const { when, input, config } = stepContext.definition
   const asks = when !== undefined && !step.state.begun
   const seen = asks || input !== undefined ? yield* variables(runState, step, config) : {}
-  if (asks && !evaluateCondition(when, seen)) return { to: 'skip' }
+  if (asks && !evaluateCondition(when, seen)) return { to: 'skip', reason: 'when' }
   if (when !== undefined) step.state.begun = true
   if (input !== undefined) step.input = storable(runState, render(input, seen), 'input', 'payloadBytes')
   if (placeOf(step.path).sequence.kind === SEQUENCE.undo) step.input = ownResult(runState.parent(step))
@@ -170,7 +172,9 @@ export function* act(runState: RunState, step: Step, decide: () => Answer): Flow
     if (move.to === 'complete' && move.result) yield* keep(runState, step, move.result)
   } catch (error) {
     if (!(error instanceof StepFailure)) throw error
-    move = { to: 'fail', error: { code: error.code, message: error.message, stepName: step.name } }
+    move = needsWithheld(runState, error)
+      ? { to: 'skip', reason: 'dryRun' }
+      : { to: 'fail', error: { code: error.code, message: error.message, stepName: step.name } }
   }
   switch (move.to) {
     case 'stay':
@@ -195,7 +199,7 @@ export function* act(runState: RunState, step: Step, decide: () => Answer): Flow
       markCompleted(runState, step)
       return yield* settle(runState, step)
     case 'skip':
-      markSkipped(runState, step)
+      skip(runState, step, move.reason)
       return yield* settle(runState, step)
     case 'fail':
       return yield* fail(runState, step, move.error)
@@ -214,9 +218,10 @@ export function markCompleted(runState: RunState, step: Step): void {
   markEnded(runState, step, 'completed', passed === undefined ? undefined : { passed })
 }
 
-function markSkipped(runState: RunState, step: Step): void {
+function skip(runState: RunState, step: Step, reason: SkipReason): void {
   release(runState, step, false)
-  markEnded(runState, step, 'skipped')
+  markSkipped(runState, step, reason)
+  if (reason !== 'when' && reason !== 'condition') noteWithheld(runState, step)
 }
 
 function markFailed(runState: RunState, step: Step, error: RunError, isHandled = false): void {
@@ -308,7 +313,7 @@ function* follow(runState: RunState, step: Step): Flow {
     const next = (yield* earlierVisit(runState, path)) ?? addStep(runState, parent, path, skipped)
     if (next.state.settled || next.task) continue
     next.state.settled = true
-    markSkipped(runState, next)
+    skip(runState, next, 'condition')
   }
   runState.open(parent, sequence, index + 1 + passedOver.length)
 }

@@ -5,6 +5,7 @@
 import { type SQL, sql } from 'drizzle-orm'
 import { groupBy } from '../base/group-by.js'
 import { versionStamp } from '../commit/stamps.js'
+import { addingOutcomes, OUTCOMES, type OutcomesWrite } from '../commit/write/signals.js'
 import type { Db } from '../db/db.js'
 import { fields, list, rowset } from '../db/rowset.js'
 import type { Row } from '../db/schema/index.js'
@@ -83,8 +84,7 @@ export async function wakeRunLimits(tx: Db, definitionId: string): Promise<void>
     group by case stage when 'queued' then concurrency_key else throttle_key end))`)
 }
 
-type StoredEntry = RunLimitEntry & RunLimitGroup
-type KeyOf = (entry: StoredEntry) => string | null
+type KeyOf = (entry: RunLimitEntry) => string | null
 
 function groupRows(groups: RunLimitGroup[]): SQL {
   return rowset('v', groups, {
@@ -127,10 +127,10 @@ export async function readRunLimitEntries(db: Db, groups: RunLimitGroup[]): Prom
     select v.definition_id as "definitionId", v.tenant_id as "tenantId", ${db.now} as now, d.version,
       ${versionStamp(db, 'd.id', 'd.version')} as stamp, d.is_enabled as "isEnabled"
     from ${groupRows(groups)}, lateral (select * from ${definitions} where id = v.definition_id limit 1) d`)
-  const all = new Map<number, StoredEntry>()
+  const all = new Map<number, RunLimitEntry>()
   const edges = new Set<RunLimitEntry>()
 
-  const read = async (source: SQL): Promise<StoredEntry[]> => {
+  const read = async (source: SQL): Promise<RunLimitEntry[]> => {
     const rows = await db.hot<Row<'runLimitEntries'>>(
       sql`select ${fields(runLimitEntries, 'k')} from ${source}`,
     )
@@ -145,7 +145,7 @@ export async function readRunLimitEntries(db: Db, groups: RunLimitGroup[]): Prom
   ]
   // `offset 0`, like `limit`, keeps the planner from flattening the lateral subquery into a join, so each key is one
   // lookup in an index.
-  const readEach = async (keyOf: KeyOf, where: string): Promise<StoredEntry[]> => {
+  const readEach = async (keyOf: KeyOf, where: string): Promise<RunLimitEntry[]> => {
     const keys = distinct(keyOf)
     if (keys.length === 0) return []
     return read(
@@ -158,7 +158,7 @@ export async function readRunLimitEntries(db: Db, groups: RunLimitGroup[]): Prom
       `${column} = any(array[v.key]) and stage = '${stage}' order by ${column}, seq limit ${LINE_READ}`,
     )
     for (const line of groupBy(found, keyOf).values())
-      if (line.length === LINE_READ) edges.add(line.at(-1) as StoredEntry)
+      if (line.length === LINE_READ) edges.add(line.at(-1) as RunLimitEntry)
   }
 
   const { all: inAll, fewest, most } = ENTRIES_PER_ROUND
@@ -227,6 +227,17 @@ async function readWindows(db: Db, keys: string[]): Promise<Map<string, Window>>
   return new Map(counts.map((count) => [count.key, count]))
 }
 
+function outcomesOf(limiters: RunLimiter[]): OutcomesWrite[] {
+  return limiters
+    .flatMap((limiter) => limiter.misses)
+    .map(([{ triggerId, tenantId, definitionId, version, runId }, reason]) => ({
+      triggerId,
+      definitionId,
+      tenantId,
+      misses: [{ definitionId, version, ...reason, runId: runId ?? undefined }],
+    }))
+}
+
 /**
  * Stores what a `RunLimiter` decided. Call it after the runs are written, so that a start's throttle window begins no
  * earlier than its run's `startedAt`. The update finds its rows by `= any` and its values by a subquery. With a join
@@ -243,11 +254,13 @@ export async function saveRunLimitEntries(db: Db, limiters: RunLimiter[]): Promi
     limiters.flatMap((limiter) => limiter.starts),
     { key: ['text', ({ key }) => key], ms: ['int8', ({ windowMs }) => windowMs] },
   )
+  const outcomes = outcomesOf(limiters)
   await db.hot(sql`
     with gone as (delete from ${runLimitEntries} where seq = any(${list(
       'int8',
       removed.map(({ seq }) => seq),
     )})),
+    ${outcomes.length > 0 ? sql`outcomes as (${addingOutcomes(db, rowset('o', outcomes, OUTCOMES))}),` : sql``}
     ${addingStarts(db, sql`(select key, ${db.now} + ${milliseconds(sql`ms`)} as expires_at from ${starts}) s`)}
     update ${runLimitEntries} k set (stage, run_id, created_at, due_at) = (
       select v.stage, v.run_id, ${fromEpoch('v.created_at')}, ${fromEpoch('v.due_at')} from ${rowset(

@@ -165,7 +165,7 @@ export function findSpareSignals(db: Db, ids: string[]): Promise<SpareSignal[]> 
  */
 export async function deleteSignals(tx: Db, ids: string[]): Promise<number> {
   if (ids.length === 0) return 0
-  const { triggers, runs, runLimitEntries, unrouted } = tx.t
+  const { triggers, runs, runLimitEntries, unrouted, signalOutcomes } = tx.t
   const locked = await lock(
     tx,
     sql`select id from ${triggers} where id = any(${list('text', ids)}) order by id`,
@@ -180,7 +180,8 @@ export async function deleteSignals(tx: Db, ids: string[]): Promise<number> {
         and (select true from ${runLimitEntries} where trigger_id = g.id and run_id is null limit 1) is null
         and (select lineage from ${unrouted} where trigger_id = g.id) is null
       returning id
-    ), forgotten as (delete from ${unrouted} where trigger_id = any(array(select id from gone)))
+    ), forgotten as (delete from ${unrouted} where trigger_id = any(array(select id from gone))),
+    outcomes as (delete from ${signalOutcomes} where trigger_id = any(array(select id from gone)))
     select count(*) as signals from gone`)
   return row?.signals ?? 0
 }

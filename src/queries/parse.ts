@@ -4,6 +4,7 @@ import {
   date,
   expected,
   expectedType,
+  flag,
   longKey,
   name,
   oneOf,
@@ -72,6 +73,7 @@ const values = {
   number: whole(1),
   ids,
   workflow: z.preprocess((given) => (isRecord(given) ? (given.key ?? given) : given), name),
+  boolean: flag,
 }
 
 const pageOptions = options(paging).partial()

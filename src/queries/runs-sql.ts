@@ -24,6 +24,7 @@ type Parsed = {
   number: number
   ids: string[]
   workflow: string
+  boolean: boolean
 }
 
 /** The public filters once they are parsed, and two that only the engine uses. */

@@ -28,6 +28,7 @@ export interface SignalFilter {
   type?: string
   resourceId?: string
   payload?: Json
+  started?: boolean
 }
 
 type SignalQuery = SignalFilter & PageQuery
@@ -51,15 +52,26 @@ function indexed(payload: Json, within: SQL = sql`true`): SQL {
   return sql`${contains(payload)} and (is_large or not is_large and payload <> '{}' and ${within})`
 }
 
+/**
+ * A signal that made a run as it was stored stays started, even once that run is pruned. Only the others are in the
+ * index `triggers_runless`, and are looked up among the runs.
+ */
+function hasStarted({ t }: Db, started: boolean): SQL {
+  const run = sql`(select true from ${t.runs}
+    where trigger_id = ${t.triggers.id} and memory #> '{replay,dryRun}' is distinct from 'true' limit 1)`
+  return started ? sql`(made_run or ${run})` : sql`made_run is not true and ${run} is not true`
+}
+
 export function signalMatches(
   db: Db,
-  { tenantId, type, resourceId, payload }: SignalFilter,
+  { tenantId, type, resourceId, payload, started }: SignalFilter,
 ): SQL | undefined {
   const { triggers } = db.t
   return and(
     tenantId === undefined ? undefined : eq(triggers.tenantId, tenantId),
     type === undefined ? undefined : eq(triggers.type, type),
     resourceId === undefined ? undefined : eq(triggers.resourceId, resourceId),
+    started === undefined ? undefined : hasStarted(db, started),
     payload && (isSearch(payload) ? indexed(payload) : sql`true`),
   )
 }

@@ -16,8 +16,10 @@ import { listTriggers } from '../queries/signal-lists.js'
 import { readRuns, viewOf } from '../runs/read.js'
 import { tracedEmit } from '../telemetry/tracing.js'
 import type { Page, TriggerEnvelope, WorkflowRun } from '../types/records.js'
+import type { TriggerExplanation } from '../types/reports.js'
 import { type Draft, draftOf, type ParsedEmitOptions, parseEmitOptions, parseStartOptions } from './drafts.js'
 import type { Emitter } from './emitter.js'
+import { explainSignal } from './explain.js'
 import { refuseMismatch } from './payload-schemas.js'
 import { replayOptions, storeReplays } from './replay.js'
 import { findTriggers } from './signals-sql.js'
@@ -119,6 +121,13 @@ export class SignalCommands {
       tenantId: this.#tenantId ?? parsed.tenantId,
     })
     return mapPage(rows, (row) => signalView(toSignal(row)))
+  }
+
+  async explain(id: unknown): Promise<TriggerExplanation[]> {
+    const db = await this.#runtime.database.open()
+    const row = await this.#find(db, id)
+    if (!row) throw notFound('signal', id)
+    return explainSignal(db, row.id)
   }
 
   async replay(id: unknown, given: unknown): Promise<WorkflowRun[]> {

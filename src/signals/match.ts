@@ -1,9 +1,10 @@
-// Decides what each signal starts. One query finds the enabled workflows for every tenant and signal type in the
+// Decides what each signal starts. One query finds the workflows for every tenant and signal type in the
 // batch. Their filters are then evaluated here, and the interpreter takes each new run as far as it can go without a
 // worker, which is usually to its first task. Nothing is written: the result is what `write` should store.
-import { MillraceError, StepFailure } from '../base/errors.js'
+// That includes why each other workflow that listens for the signal did not start, which `explain.ts` reads.
+import { MillraceError, quote, StepFailure } from '../base/errors.js'
 import type { FlowRequest } from '../commit/reader.js'
-import { versionKey } from '../commit/record-cache.js'
+import { type VersionId, versionKey } from '../commit/record-cache.js'
 import type { Runtime } from '../commit/runtime.js'
 import { transition } from '../commit/transitions.js'
 import { type BatchKind, POSTPONED, type Postponed } from '../commit/turn.js'
@@ -18,6 +19,7 @@ import { NOW, type Version } from '../interpreter/model.js'
 import type { Flow } from '../interpreter/needs.js'
 import { markCanceled, requestStart } from '../interpreter/phases.js'
 import type { RunState } from '../interpreter/run-state.js'
+import type { Miss } from '../interpreter/stored.js'
 import { isTooNew, leaveStart } from '../interpreter/too-new.js'
 import type { Draft } from './drafts.js'
 import { matchDefinitions } from './signals-sql.js'
@@ -28,15 +30,46 @@ export interface Matched {
   anyoneWaits: boolean
 }
 
-function accepts(version: Version, { signal, tickOf, only }: Draft, budget: WorkBudget): boolean {
-  const { definitionId, spec } = version
+type Reason = Pick<Miss, 'outcome' | 'detail'>
+
+/** Whether the draft is meant for this workflow at all. One schedule's tick is not meant for another schedule. */
+function concerns({ definitionId, spec }: Version, { tickOf, only }: Draft): boolean {
   if (only !== undefined && only !== definitionId) return false
-  if (tickOf !== definitionId) {
-    if (tickOf !== undefined && spec.cronExpression !== undefined) return false
-    if (spec.environmentFilter !== undefined && spec.environmentFilter !== signal.environment) return false
-    if (spec.resourceTypeFilter !== undefined && spec.resourceTypeFilter !== signal.resourceType) return false
+  return tickOf === undefined || tickOf === definitionId || spec.cronExpression === undefined
+}
+
+/** Which of the workflow's filters the signal does not pass, if any. Throws a `StepFailure` when `filter` fails. */
+function filteredBy(version: Version, { signal, tickOf }: Draft, budget: WorkBudget): Reason | undefined {
+  for (const field of tickOf === version.definitionId ? [] : (['environment', 'resourceType'] as const)) {
+    const [wanted, given] = [version.spec[`${field}Filter`], signal[field]]
+    if (wanted === undefined || wanted === given) continue
+    const has = given === undefined ? 'none' : quote(given)
+    return {
+      outcome: field,
+      detail: `The workflow takes the ${field} ${quote(wanted)}, and the signal has ${has}.`,
+    }
   }
   return isTooNew(version, ['filter']) || meetsFilter(version, signal, budget)
+    ? undefined
+    : { outcome: 'filtered' }
+}
+
+/** Records why a workflow did not start. A replay records nothing, since the record is of the signal's first arrival. */
+function noteMiss(
+  arrival: Arrival,
+  { signal, isStored, lineage }: Draft,
+  { definitionId, version }: VersionId,
+  reason: Reason,
+): undefined {
+  if (isStored && lineage.replay) return
+  arrival.outcomes ??= { triggerId: signal.id, definitionId: '', tenantId: signal.tenantId, misses: [] }
+  arrival.outcomes.misses.push({ definitionId, version, ...reason })
+}
+
+function faultOf(error: unknown): Reason {
+  const detail =
+    error instanceof StepFailure ? error.message : 'The stored workflow is unreadable. Save it again.'
+  return { outcome: 'filterFailed', detail }
 }
 
 /**
@@ -85,23 +118,39 @@ interface Matching {
   deferred: boolean
 }
 
-/** The enabled workflows for each draft's tenant and type. */
+/** The workflows that listen for a draft: those that are in force, and those that are disabled or overridden. */
+interface Candidates {
+  versions: Version[]
+  inactive: Miss[]
+}
+
+/** The workflows for each draft's tenant and type. */
 async function findCandidates(
   { reader }: Runtime,
   db: Db,
   drafts: Draft[],
-): Promise<{ now: number; anyoneWaits: boolean; candidatesOf(draft: Draft): Version[] }> {
+): Promise<{ now: number; anyoneWaits: boolean; candidatesOf(draft: Draft): Candidates }> {
   const topicOf = ({ signal }: Draft): string => `${signal.tenantId}\0${signal.type}`
   const topics = new Map(drafts.map((draft) => [topicOf(draft), draft.signal]))
   const { now, matches, anyoneWaits } = await matchDefinitions(db, [...topics.values()])
-  const versions = await reader.recordCache.versions(db, matches)
-  const byNumber = Array.from(topics, (): Version[] => [])
-  for (const found of matches) byNumber[found.n]?.push(versions.get(versionKey(found)) as Version)
+  const versions = await reader.recordCache.versions(
+    db,
+    matches.filter(({ outcome }) => !outcome),
+  )
+  const byNumber = Array.from(topics, (): Candidates => ({ versions: [], inactive: [] }))
+  for (const found of matches) {
+    const { n, definitionId, version, outcome } = found
+    if (outcome) byNumber[n]?.inactive.push({ definitionId, version, outcome })
+    else byNumber[n]?.versions.push(versions.get(versionKey(found)) as Version)
+  }
   const candidates = new Map([...topics.keys()].map((topic, n) => [topic, byNumber[n]]))
   return {
     now,
     anyoneWaits,
-    candidatesOf: (draft) => (draft.direct ? [draft.direct] : (candidates.get(topicOf(draft)) ?? [])),
+    candidatesOf: (draft) =>
+      draft.direct
+        ? { versions: [draft.direct], inactive: [] }
+        : (candidates.get(topicOf(draft)) as Candidates),
   }
 }
 
@@ -126,7 +175,9 @@ function offer(
   const { signal, lineage, direct, priority } = draft
   try {
     budget.spend(COST.condition)
-    if (!direct && !accepts(version, draft, budget)) return undefined
+    if (!direct && !concerns(version, draft)) return undefined
+    const reason = !direct && filteredBy(version, draft, budget)
+    if (reason) return noteMiss(arrival, draft, version, reason)
     if (lineage.depth > limits.chainDepth) return tooDeep(limits.chainDepth)
     budget.spend(COST.run)
     // When this process is too old to decide these, the worker that starts the run applies the limits.
@@ -153,7 +204,7 @@ function offer(
     }
   } catch (error) {
     reportFault(runtime, version, draft, error)
-    return undefined
+    return noteMiss(arrival, draft, version, faultOf(error))
   }
 }
 
@@ -180,7 +231,9 @@ export async function match(
     const arrival = arrivalOf(draft, now)
     const launchesBefore = launches.length
     let outcome: Matched['arrivals'][number] = turn.postpones(tenantId, isFirst) ? POSTPONED : arrival
-    for (const version of candidatesOf(draft)) {
+    const { versions, inactive } = candidatesOf(draft)
+    for (const miss of inactive) noteMiss(arrival, draft, miss, miss)
+    for (const version of versions) {
       if (kind === 'shared' && turn.postpones(tenantId, isFirst)) outcome = POSTPONED
       if (outcome !== arrival) break
       const offered: ReturnType<typeof offer> = turn.measure(
@@ -200,8 +253,13 @@ export async function match(
   for (const [n, { draft, arrival, runState }] of launches.entries()) {
     const result = results[n]
     if (result === POSTPONED) postponed.add(arrival)
-    else if (result?.status === 'rejected') reportFault(runtime, runState.version, draft, result.reason)
-    else arrival.runs.push(runState)
+    else if (result?.status === 'rejected') {
+      reportFault(runtime, runState.version, draft, result.reason)
+      noteMiss(arrival, draft, runState.version, faultOf(result.reason))
+    } else {
+      arrival.runs.push(runState)
+      if (arrival.store) arrival.store.madeRun = true
+    }
   }
   return { arrivals: arrivals.map((arrival) => (postponed.has(arrival) ? POSTPONED : arrival)), anyoneWaits }
 }

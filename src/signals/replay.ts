@@ -4,6 +4,7 @@ import { ALL_TENANTS } from '../base/limits.js'
 import { toSignal } from '../commit/rows.js'
 import type { Runtime } from '../commit/runtime.js'
 import type { Db } from '../db/db.js'
+import { refuseOlderWorkers } from '../db/older-workers.js'
 import type { Row } from '../db/schema/index.js'
 import { confine } from '../queries/filters.js'
 import { parseSignalFilter } from '../queries/parse.js'
@@ -14,7 +15,12 @@ import type { Draft } from './drafts.js'
 import { holdTriggers } from './signals-sql.js'
 import { afterStoring, type Stored, storeDrafts } from './store.js'
 
-export const replayOptions = options({ dryRun: flag, skipDelays: flag, definitionId: name }).partial()
+export const replayOptions = options({
+  dryRun: flag,
+  skipDelays: flag,
+  skipWaits: flag,
+  definitionId: name,
+}).partial()
 
 /** Replays those of these signals that still exist, and keeps a prune from taking them meanwhile. */
 export function storeReplays(
@@ -24,6 +30,7 @@ export function storeReplays(
   settings: ReplayOptions,
 ): Promise<{ found: number; stored: Stored }> {
   return db.transaction(async (tx) => {
+    if (settings.skipWaits) await refuseOlderWorkers(tx, 2, 'The option skipWaits')
     const rows = await holdTriggers(tx, ids)
     return {
       found: rows.length,

@@ -25,8 +25,8 @@ export function holdTriggers(tx: Db, ids: string[]): Promise<Row<'triggers'>[]> 
 
 export interface Matches {
   now: number
-  /** `n` is the position of the matched topic in the list that was given. */
-  matches: (VersionId & { n: number })[]
+  /** `n` is the position of the matched topic in the list that was given. A workflow with an `outcome` is not in force. */
+  matches: (VersionId & { n: number; outcome: 'disabled' | 'overridden' | null })[]
   /** Some run, of any tenant, waits for a signal. */
   anyoneWaits: boolean
 }
@@ -37,17 +37,18 @@ const MATCH = template<[n: number, topic: Topic][]>(
   (
     db,
   ) => sql`select ${db.now} as now, exists (select from ${db.t.subscriptions} where topic > '') as "anyoneWaits", to_json(array(
-    select json_build_object('n', v.n, 'definitionId', d.id, 'version', d.version, 'stamp', ${versionStamp(db, 'd.id', 'd.version')})
+    select json_build_object('n', v.n, 'definitionId', d.id, 'version', d.version, 'stamp', ${versionStamp(db, 'd.id', 'd.version')},
+      'outcome', case when d.tenant_id = ${EVERY_TENANT} and (select true from ${db.t.definitions} where tenant_id = v.tenant_id and key = d.key and deleted_at is null)
+        then 'overridden' when not d.is_enabled then 'disabled' end)
     from ${lateRowset<[number, Topic]>('v', {
       n: ['int4', ([n]) => n],
       tenant_id: ['text', ([, topic]) => topic.tenantId],
       type: ['text', ([, topic]) => topic.type],
-    })}, lateral (select * from ${db.t.definitions} where is_enabled and trigger_type = v.type and tenant_id = any(array[v.tenant_id, ${EVERY_TENANT}]) offset 0) d
-    where d.tenant_id <> ${EVERY_TENANT} or (select true from ${db.t.definitions} where tenant_id = v.tenant_id and key = d.key and deleted_at is null) is null
+    })}, lateral (select * from ${db.t.definitions} where deleted_at is null and trigger_type = v.type and tenant_id = any(array[v.tenant_id, ${EVERY_TENANT}]) offset 0) d
     order by d.created_at, d.id)) as matches`,
 )
 
-/** The enabled workflows for each tenant and type. A tenant's own workflow hides the shared one with its key, even while it is disabled. */
+/** The workflows for each tenant and type. A tenant's own workflow overrides the shared one with its key, even while it is disabled. */
 export async function matchDefinitions(db: Db, topics: Topic[]): Promise<Matches> {
   const [row] = await db.fill<Matches>([MATCH([...topics.entries()])])
   return row as Matches

@@ -10,6 +10,7 @@ import {
   metrics,
 } from '@opentelemetry/api'
 import type { Installation } from '../db/db.js'
+import { isDryRun } from '../interpreter/model.js'
 import type { Changes, RunState } from '../interpreter/run-state.js'
 import { hasSdk } from './tracing.js'
 
@@ -73,6 +74,7 @@ export function countCommits(
   if (!meters) return
   const own = labelsOf(installation)
   for (const { runState, changes } of commits) {
+    if (isDryRun(runState.run)) continue
     for (const { type, status } of changes.ended)
       meters.steps.add(1, { ...own, 'millrace.step.type': type, 'millrace.status': status })
     for (const { type } of changes.entries) if (type === 'step_retrying') meters.retries.add(1, own)

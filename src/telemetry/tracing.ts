@@ -17,6 +17,7 @@ import { MillraceError } from '../base/errors.js'
 import { stepRunId } from '../base/ids.js'
 import type { TaskRequest } from '../interpreter/changes.js'
 import type { Outcome, Signal, Step } from '../interpreter/model.js'
+import { isDryRun } from '../interpreter/model.js'
 import type { RunState } from '../interpreter/run-state.js'
 import type { Lineage } from '../interpreter/stored.js'
 
@@ -125,6 +126,7 @@ export async function tracedAttempt(
     ...(version.key !== undefined && { 'millrace.workflow.key': version.key }),
     'millrace.run.id': run.id,
     'millrace.run.replay': run.isReplay,
+    ...(isDryRun(run) && { 'millrace.run.dry_run': true }),
     'millrace.step.id': stepRunId(run.id, step.seq),
     'millrace.step.name': step.name,
     'millrace.step.attempt': step.attempt,

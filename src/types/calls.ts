@@ -41,6 +41,8 @@ export interface ReplayOptions {
   dryRun?: boolean
   /** Skips every delay. */
   skipDelays?: boolean
+  /** Skips every wait that no stored signal answers. */
+  skipWaits?: boolean
   /** Starts only this one of the matching workflows. */
   definitionId?: string
 }
@@ -81,6 +83,8 @@ interface SignalCriteria {
 /** Which signals `listTriggers` returns. */
 export interface TriggerQuery extends SignalCriteria, PageOptions {
   type?: string
+  /** Whether the signal has started a run. A replay counts, and a dry run does not. */
+  started?: boolean
 }
 
 /** Which runs `listRuns` returns. */

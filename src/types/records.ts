@@ -34,12 +34,26 @@ export const RUN_STATUSES = [
   'canceled',
 ] as const
 export const STEP_STATUSES = ['pending', 'scheduled', 'running', 'completed', 'failed', 'skipped'] as const
+export const SKIP_REASONS = [
+  'when',
+  'condition',
+  'stopped',
+  'dryRun',
+  'replayOption',
+  'replayUnsafe',
+] as const
 
 /** A run is `pending` until its first step may start, and `waiting` while it has no handler to run. */
 export type WorkflowStatus = (typeof RUN_STATUSES)[number]
 
 /** A step is `pending` until a worker takes it, and `scheduled` while it waits for a time, a signal or a child. */
 export type StepStatus = (typeof STEP_STATUSES)[number]
+
+/**
+ * Why a step was skipped: its `when` was false, a `condition` before it was false, it was `stopped` by a failure or a
+ * cancel, the run is a `dryRun`, a `replayOption` such as `skipDelays` said so, or its action is `replayUnsafe`.
+ */
+export type SkipReason = (typeof SKIP_REASONS)[number]
 
 export type EndedStatus = 'completed' | 'failed' | 'canceled'
 
@@ -96,6 +110,8 @@ export interface WorkflowRunSummary {
   tenantId: string
   triggerId: string
   isReplay: boolean
+  /** Set on a replay that skips every action. It counts in no rate of failures, and in no cause. */
+  isDryRun?: boolean
   /** Set on a run that a `workflow` step started. */
   parentRunId?: string
   /** From `startRun`. An ended run still shows it, and no longer holds it. */
@@ -143,6 +159,8 @@ export interface WorkflowStepRun {
   /** The same as `stepName`. */
   name: string
   status: StepStatus
+  /** Set on a skipped step, unless 0.1.0 skipped it. */
+  skipReason?: SkipReason
   attempt: number
   input?: unknown
   result?: Record<string, unknown>

@@ -92,6 +92,35 @@ export interface Overview {
   failures: FailureGroup[]
 }
 
+export const TRIGGER_OUTCOMES = [
+  'started',
+  'disabled',
+  'overridden',
+  'environment',
+  'resourceType',
+  'filtered',
+  'filterFailed',
+  'throttled',
+  'concurrency',
+  'pending',
+  'debounced',
+  'unknown',
+] as const
+
+/** What became of a signal in one workflow. */
+export type TriggerOutcome = (typeof TRIGGER_OUTCOMES)[number]
+
+/** One entry of `explainTrigger`. */
+export interface TriggerExplanation {
+  definitionId: string
+  key?: string
+  outcome: TriggerOutcome
+  /** The run that it started, or that `startAt` holds. */
+  runId?: string
+  /** A sentence with the values that did not match, how an expression failed, or the signal that took its place. */
+  detail?: string
+}
+
 /** A run with the names by which people know it. */
 export interface NamedRun extends WorkflowRunSummary {
   workflowName: string

@@ -16,6 +16,7 @@ const RULES = {
   'GET /api/me': { viewer: 200, stranger: 200 },
   'GET /api/signals': { viewer: 200, stranger: 200, query: '?tenantId=acme' },
   'GET /api/signals/:id': { viewer: 200, stranger: 404, of: 'signal' },
+  'GET /api/signals/:id/explain': { viewer: 200, stranger: 404, of: 'signal' },
   'GET /api/signals/:id/runs': { viewer: 200, stranger: 404, of: 'signal' },
   'GET /api/runs': { viewer: 200, stranger: 200, query: '?tenantId=acme' },
   'GET /api/runs/count': { viewer: 200, stranger: 200, query: '?tenantId=acme' },

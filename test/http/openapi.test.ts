@@ -91,7 +91,7 @@ test('the replies of every route fit the document, whatever handlers return, log
       for (const name of ['getRun', 'getRunSteps', 'getRunTimeline', 'getRunLogs']) await send(name, [id])
     for (const name of ['getWorkflow', 'getWorkflowVersions']) await send(name, [workflowId])
     await send('getWorkflowVersion', [workflowId, '1'])
-    await send('getSignal', [emitted.id])
+    for (const name of ['getSignal', 'explainSignal']) await send(name, [emitted.id])
     for (const name of ['listSignals', 'listRuns', 'listWorkflows', 'getStats', 'getOverview'])
       await send(name)
   }

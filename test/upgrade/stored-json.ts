@@ -57,7 +57,7 @@ const search = released('resourceId', 'cursor')
 
 const lineage = namesOf<Lineage>()({
   ...released('depth', 'quiet', 'trace'),
-  replay: released('dryRun', 'skipDelays'),
+  replay: { ...released('dryRun', 'skipDelays'), skipWaits: ADDED },
 })
 
 const runState = namesOf<StoredRunState>()({
@@ -72,6 +72,7 @@ const runState = namesOf<StoredRunState>()({
   longLoop: ADDED,
   expiresAt: ADDED,
   expired: ADDED,
+  withheld: { missing: ADDED, partial: ADDED },
 })
 
 const stepState = namesOf<StoredStepState>()({
@@ -94,6 +95,7 @@ const stepState = namesOf<StoredStepState>()({
   search,
   interruptions: { all: ADDED, isolated: ADDED },
   shortWaits: ADDED,
+  skipReason: ADDED,
   writer: ADDED,
   storing: { retries: ADDED, stored: ADDED, total: ADDED },
   itemBytes: ADDED,

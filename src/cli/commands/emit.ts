@@ -45,7 +45,7 @@ async function emitOne(connection: Connection, flags: EmitFlags, input: TriggerI
   }
   if (runs.length === 0)
     tell(
-      `No run yet: no enabled workflow of ${signal.tenantId} matches ${signal.type}, or a limit holds it back. Runs that wait for it still get it.`,
+      `No run yet: no enabled workflow of ${signal.tenantId} matches ${signal.type}, or a limit holds it back. Runs that wait for it still get it. For the reason: millrace signals show ${signal.id}`,
     )
   else if (flags.wait) runs = await waitForAll(connection, runs, flags.timeout)
   if (flags.json) printJson({ ...signal, runs }, 2)

@@ -16,12 +16,13 @@ import { counted, number } from '../views/words.js'
 interface ReplayFlags extends GlobalFlags, FilterFlags {
   dryRun?: boolean
   skipDelays?: boolean
+  skipWaits?: boolean
   yes?: boolean
 }
 
 async function optionsOf(connection: Connection, flags: ReplayFlags): Promise<ReplayOptions> {
-  const { dryRun, skipDelays } = flags
-  return { dryRun, skipDelays, definitionId: await workflowId(connection, flags) }
+  const { dryRun, skipDelays, skipWaits } = flags
+  return { dryRun, skipDelays, skipWaits, definitionId: await workflowId(connection, flags) }
 }
 
 async function replayOne(connection: Connection, flags: ReplayFlags, id: string): Promise<void> {
@@ -33,7 +34,7 @@ async function replayOne(connection: Connection, flags: ReplayFlags, id: string)
     )
   const runs = await engine.replay(id, await optionsOf(connection, { ...flags, tenant: signal.tenantId }))
   report(flags, runs, () => [
-    `Replayed ${id}, with ${counted(runs.length, 'run')}.`,
+    `Replayed ${id}, with ${counted(runs.length, flags.dryRun ? 'dry run' : 'run')}.`,
     ...runs.map((run) => `  ${run.id}`),
   ])
 }
@@ -52,7 +53,7 @@ async function replayRange(connection: Connection, flags: ReplayFlags, given: Tr
   const total = await countTriggers(db, parseSignalFilter(filter, runtime.limits))
   let done = { signals: 0, runs: 0 }
   const summary = (): string =>
-    `Replayed ${counted(done.signals, 'signal')}, with ${counted(done.runs, 'run')}.`
+    `Replayed ${counted(done.signals, 'signal')}, with ${counted(done.runs, flags.dryRun ? 'dry run' : 'run')}.`
   if (total === 0) return report(flags, done, () => ['No signal matches.'])
 
   const effect = flags.dryRun

@@ -62,7 +62,7 @@ export function watch(flags: GlobalFlags, id: string): Promise<void> {
 
 async function steer(flags: GlobalFlags, change: (engine: Engine) => Promise<WorkflowRun>): Promise<void> {
   const run = await withEngine(flags, ({ engine }) => change(engine))
-  report(flags, run, () => [[`${run.id} is `, statusWord(run.status), '.']])
+  report(flags, run, () => [[`${run.id} is `, statusWord(run.status), run.isDryRun ? ' (dry run).' : '.']])
 }
 
 export function cancel(flags: BulkFlags & { reason?: string }, id?: string): Promise<void> {

@@ -20,6 +20,10 @@ function took({ startedAt, completedAt, failedAt, canceledAt }: WorkflowRunSumma
   return startedAt && endedAt ? span(+endedAt - +startedAt) : ''
 }
 
+function replayLabel({ isReplay, isDryRun }: WorkflowRunSummary): string {
+  return isDryRun ? ' (dry run)' : isReplay ? ' (replay)' : ''
+}
+
 /** The key or name of each run's workflow. One that has been deleted goes by its id. */
 async function workflowNames(engine: Engine, runs: WorkflowRunSummary[]): Promise<Map<string, string>> {
   const ids = [...new Set(runs.map(({ definitionId }) => definitionId))]
@@ -37,7 +41,7 @@ export async function runTable(engine: Engine, runs: WorkflowRunSummary[]): Prom
     runs.map((run) => [
       run.id,
       statusWord(run.status),
-      shortened(names.get(run.definitionId) ?? '', 30) + (run.isReplay ? ' (replay)' : ''),
+      shortened(names.get(run.definitionId) ?? '', 30) + replayLabel(run),
       shortened(run.tenantId, 36),
       span(Date.now() - +run.createdAt),
       took(run),
@@ -100,7 +104,7 @@ export async function runDetails(engine: Engine, run: WorkflowRun, showsAll?: bo
     ['Output', hasOutput && shortened(printableJson(output), 200)],
   ]
   return [
-    [styled('bold', run.id), '  ', statusWord(run.status), run.isReplay ? ' (replay)' : ''],
+    [styled('bold', run.id), '  ', statusWord(run.status), replayLabel(run)],
     ...columns(facts.flatMap(([label, text]) => (text ? [[styled('dim', label), text]] : []))),
     ...(steps.length > 0 ? ['', ...stepTree(steps, run.createdAt, showsAll)] : []),
     ...(shown?.details ? ['', ...errorChain(shown.details, shown.message)] : []),

@@ -1,5 +1,5 @@
 import { descriptionOf } from '../../definition/step-types.js'
-import type { StepStatus, WorkflowStepRun } from '../../types/records.js'
+import type { SkipReason, StepStatus, WorkflowStepRun } from '../../types/records.js'
 import { type Line, styled } from '../terminal/output.js'
 import { columns } from '../terminal/table.js'
 import { shortened } from '../terminal/text.js'
@@ -12,6 +12,14 @@ const MARKS: Record<StepStatus, string> = {
   completed: '✓',
   failed: '✗',
   skipped: '-',
+}
+const SKIP_NOTES: Record<SkipReason, string> = {
+  when: 'its when was false',
+  condition: 'a condition was false',
+  stopped: 'stopped',
+  dryRun: 'dry run',
+  replayOption: 'by an option of the replay',
+  replayUnsafe: 'not safe to replay',
 }
 /**
  * A step with many items, branches or iterations shows this many of the first, of the failed and of the running ones.
@@ -38,9 +46,18 @@ function groupBy<Key>(
   return groups
 }
 
-function notesOn({ status, attempt, heldBy, scheduledFor, progress, childRunId }: WorkflowStepRun): string {
+function notesOn({
+  status,
+  attempt,
+  heldBy,
+  scheduledFor,
+  progress,
+  childRunId,
+  skipReason,
+}: WorkflowStepRun): string {
   const notes = [
     attempt > 1 && `attempt ${attempt}`,
+    skipReason && SKIP_NOTES[skipReason],
     heldBy && `held by ${heldBy}`,
     status === 'scheduled' && scheduledFor && `until ${moment(scheduledFor)}`,
     status === 'running' &&

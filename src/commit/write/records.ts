@@ -2,7 +2,7 @@
 import { sql } from 'drizzle-orm'
 import { timeOf } from '../../db/rowset.js'
 import type { Piece } from '../../db/template.js'
-import type { LogEntry, Run, Step } from '../../interpreter/model.js'
+import { isDryRun, type LogEntry, type Run, type Step } from '../../interpreter/model.js'
 import { placeOf } from '../../interpreter/paths.js'
 import type { Failure } from '../../interpreter/stored.js'
 import { type Change, gather, IS_OK, OWNER, type Owned, part, RUN_ID, TENANT_ID } from './parts.js'
@@ -58,18 +58,20 @@ function failureOf({ id, status, error, definitionId, definitionVersion }: Run):
 
 /**
  * Counts the runs that ended, and takes back the count of one that was retried. `queries/rollups.ts` sums these rows.
+ * Only a row that `is_rated` gets a time, and so counts in the overview. A dry run counts only as a stored run.
  */
-const tallies = part<Change<{ status: string; runs: number }>>(
+const tallies = part<Change<{ status: string; runs: number; isRated: boolean }>>(
   'tallies',
   {
     owner: OWNER,
     tenant_id: TENANT_ID,
     status: ['text', ({ item }) => item.status],
     runs: ['int4', ({ item }) => item.runs],
-    failure: ['jsonb', ({ runState, item }) => (item.runs > 0 ? failureOf(runState.run) : undefined)],
+    is_rated: ['bool', ({ item }) => item.isRated],
+    failure: ['jsonb', ({ runState, item }) => (item.isRated ? failureOf(runState.run) : undefined)],
   },
   ({ t }, v) => sql`insert into ${t.tallies} (tenant_id, status, ended_at, failure, runs, folded)
-    select tenant_id, status, case when runs > 0 then clock.now end, failure, sum(runs), false
+    select tenant_id, status, case when is_rated then clock.now end, failure, sum(runs), false
     from clock, ${v} where ${IS_OK} group by 1, 2, 3, 4`,
 )
 
@@ -79,9 +81,9 @@ export function recordParts(owned: Owned[]): Record<'history' | 'logs' | 'tallie
     history: history(owned.filter(({ runState }) => runState.changes.entries.length > 0)),
     logs: logs(gather(owned, (runState) => runState.changes.logs)),
     tallies: tallies(
-      gather(counted, ({ changes: { ending, reopenedFrom } }) => [
-        ...(ending ? [{ status: ending, runs: 1 }] : []),
-        ...(reopenedFrom ? [{ status: reopenedFrom, runs: -1 }] : []),
+      gather(counted, ({ run, changes: { ending, reopenedFrom } }) => [
+        ...(ending ? [{ status: ending, runs: 1, isRated: !isDryRun(run) }] : []),
+        ...(reopenedFrom ? [{ status: reopenedFrom, runs: -1, isRated: false }] : []),
       ]),
     ),
   }

@@ -1,4 +1,4 @@
-// The parts of the commit statement (see `../write.ts`) that store signals and run limit entries.
+// The parts of the commit statement (see `../write.ts`) that store signals, their outcomes and run limit entries.
 import { type SQL, sql } from 'drizzle-orm'
 import { newId } from '../../base/ids.js'
 import type { Db } from '../../db/db.js'
@@ -10,7 +10,7 @@ import { template } from '../../db/template.js'
 import type { LimitKeys } from '../../interpreter/changes.js'
 import { groupTenant } from '../../interpreter/limit-keys.js'
 import type { Instant, Signal, Version } from '../../interpreter/model.js'
-import type { RunLimitTerms } from '../../interpreter/stored.js'
+import type { Miss, RunLimitTerms } from '../../interpreter/stored.js'
 import { fixedPart, IS_OK, OWNER, type Owned, type Part, part, RUN_ID, TENANT_ID } from './parts.js'
 
 const RUN_SIGNAL_PREFIX = 'millrace.run.'
@@ -23,7 +23,12 @@ export interface SignalWrite {
   reach: Row<'triggers'>['reach']
   dedupeKey?: string
   definitionId?: string
+  /** The same statement stores a run of it. */
+  madeRun?: boolean
 }
+
+/** A row of `signalOutcomes`. */
+export type OutcomesWrite = Omit<Row<'signalOutcomes'>, 'misses'> & { misses: Miss[] }
 
 export interface RunLimitEntryWrite {
   stage: 'arrived' | 'ended'
@@ -51,6 +56,7 @@ const SIGNAL: Columns<OwnedSignal> = {
   dedupe_key: ['text', ({ dedupeKey }) => dedupeKey],
   reach: ['text', ({ reach }) => reach],
   definition_id: ['text', ({ definitionId }) => definitionId],
+  made_run: ['bool', ({ madeRun = false }) => madeRun],
   at: ['instant', ({ at }) => at],
   expires_at: ['instant', ({ signal }) => signal.expiresAt],
 }
@@ -64,9 +70,9 @@ function signals(name: string, filter: SQL): Part<OwnedSignal> {
       { t },
       v,
     ) => sql`insert into ${t.triggers} (id, tenant_id, source, type, resource_type, resource_id, environment, payload,
-        idempotency_key, dedupe_key, reach, definition_id, expires_at, created_at, is_large)
+        idempotency_key, dedupe_key, reach, definition_id, made_run, expires_at, created_at, is_large)
       select id, tenant_id, source, type, resource_type, resource_id, environment, payload, idempotency_key, dedupe_key, reach,
-        definition_id, ${timeOf('expires_at')}, ${timeOf('at')}, ${IS_LARGE}
+        definition_id, made_run, ${timeOf('expires_at')}, ${timeOf('at')}, ${IS_LARGE}
       from clock, ${v} where ${filter} on conflict do nothing returning id, reach`,
   )
 }
@@ -127,8 +133,8 @@ const endings = template<Owned[]>(
       or exists (select from ${t.subscriptions} where topic > '') and (select true from ${t.subscriptions} s
         where s.topic = any(array[${topicOf('v.tenant_id', 'v.type', 'null')}, ${topicOf('v.tenant_id', 'v.type', 'v.run_id')}]) limit 1))
   ), endings as (
-    insert into ${t.triggers} (id, tenant_id, source, type, resource_type, resource_id, environment, payload, reach, created_at)
-    select id, tenant_id, 'millrace', type, 'run', run_id, environment, payload::jsonb, 'live', clock.now from clock, heard
+    insert into ${t.triggers} (id, tenant_id, source, type, resource_type, resource_id, environment, payload, reach, made_run, created_at)
+    select id, tenant_id, 'millrace', type, 'run', run_id, environment, payload::jsonb, 'live', false, clock.now from clock, heard
   ), unrouted_endings as (
     insert into ${t.unrouted} (trigger_id, lineage) select id, jsonb_build_object('depth', 1, 'quiet', true) from heard
   )`,
@@ -144,6 +150,25 @@ export function endingsPart(owned: Owned[]): Piece {
     owned.filter(({ runState: { run, changes } }) => changes.ending && !run.isReplay && !run.state.quiet),
   )
 }
+
+export const OUTCOMES: Columns<OutcomesWrite> = {
+  trigger_id: ['text', ({ triggerId }) => triggerId],
+  definition_id: ['text', ({ definitionId }) => definitionId],
+  tenant_id: ['text', ({ tenantId }) => tenantId],
+  misses: ['jsonb', ({ misses }) => misses],
+}
+
+/** Stores the rows of `OUTCOMES` that `source` gives. */
+export function addingOutcomes({ t }: Db, source: SQL): SQL {
+  return sql`insert into ${t.signalOutcomes} (trigger_id, definition_id, tenant_id, misses)
+    select trigger_id, definition_id, tenant_id, misses from ${source} on conflict do nothing`
+}
+
+export const newOutcomes = part<OutcomesWrite & { owner: string }>(
+  'outcomes',
+  { owner: OWNER, ...OUTCOMES },
+  (db, v) => addingOutcomes(db, sql`${v} where ${IS_OK}`),
+)
 
 export const newRunLimitEntries = part<RunLimitEntryWrite & { owner: string }>(
   'new_tickets',

@@ -249,7 +249,7 @@ export function runTables({ table, name }: Namer) {
       folded: boolean('folded').notNull(),
       /**
        * Set on a row that counts new endings, which go into the rollups too. Null on the negative row of a retry or a
-       * prune.
+       * prune, and on the row of a dry run.
        */
       endedAt: instant('ended_at'),
       /** See `Failure`. */

@@ -1,7 +1,7 @@
 // Reads the fields of maps and the items of lists. `isLiteral` means that the key is written out in the expression,
 // so a fault may quote it. A computed key may be a user's data, so a fault gives only its type.
 import { quote } from '../../base/errors.js'
-import { type Budget, Fault } from './budget.js'
+import { type Budget, Fault, MissingKey } from './budget.js'
 import { describe, fieldOf, isMap, isNumber, Optional, toKey } from './values.js'
 
 function describeKey(key: unknown, isLiteral: boolean): string {
@@ -34,5 +34,9 @@ export function read(target: unknown, key: unknown, budget: Budget, isLiteral = 
   if (target === null) throw unreadable(target, key, isLiteral)
   const missing = describeKey(key, isLiteral)
   if (Array.isArray(target)) throw new Fault(`there is no item ${missing} in a list of ${target.length}`)
-  throw new Fault(`there is no key ${missing}. Test for it with has(), or read it with .? and orValue()`)
+  throw new MissingKey(
+    `there is no key ${missing}. Test for it with has(), or read it with .? and orValue()`,
+    target,
+    key,
+  )
 }

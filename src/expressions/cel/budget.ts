@@ -19,6 +19,18 @@ export class Fault {
   }
 }
 
+/** The fault of reading a key that a map does not have. */
+export class MissingKey extends Fault {
+  readonly map: unknown
+  readonly key: unknown
+
+  constructor(message: string, map: unknown, key: unknown) {
+    super(message)
+    this.map = map
+    this.key = key
+  }
+}
+
 /** The budget ran out. Unlike a `Fault`, this is never absorbed by `||`, `&&`, `all` or `exists`. */
 export class BudgetSpent extends Error {
   constructor() {

@@ -3,6 +3,7 @@
 import { digest } from '../../base/ids.js'
 import { renderText } from '../../expressions/template.js'
 import type { Move, StepKind } from '../kind.js'
+import { isDryRun } from '../model.js'
 import { ask, type Flow } from '../needs.js'
 import { SEQUENCE } from '../paths.js'
 import { variables } from '../scope.js'
@@ -14,7 +15,7 @@ export const action: StepKind<'action'> = {
     const { state } = step
     // Its handler has succeeded already, and only the steps that it returned are left.
     if (state.steps) return OPEN_DYNAMIC
-    if (runState.run.state.replay?.dryRun) return { to: 'skip' }
+    if (isDryRun(runState.run)) return { to: 'skip', reason: 'dryRun' }
     if (definition.cache) {
       const key = renderText(definition.cache.key, yield* variables(runState, step, definition.config))
       state.cacheKey = digest(runState.run.tenantId, definition.handler ?? definition.name, key)

@@ -6,6 +6,7 @@ import { digest, newId } from '../../base/ids.js'
 import { canonicalJson, isRecord, Json } from '../../base/json.js'
 import { newRun } from '../create.js'
 import { earliestDeadline, expiryOf } from '../deadline.js'
+import { notePartial } from '../dry-run.js'
 import { type Move, STAY, type StepContext, type StepKind } from '../kind.js'
 import { maySkip } from '../limit-keys.js'
 import { NOW, type Run, type Signal, type Step } from '../model.js'
@@ -89,6 +90,7 @@ export const child: StepKind<'workflow'> = {
   *begin(stepContext): Flow<Move> {
     const { runState, step } = stepContext
     const { state } = step
+    notePartial(runState, step)
     const payload = step.input ?? Json.of({})
     // The digest is of canonical JSON, since the database does not keep the order of keys.
     const payloadDigest = digest(canonicalJson(payload.shared))

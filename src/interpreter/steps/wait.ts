@@ -13,6 +13,8 @@ import type { Message } from '../stored.js'
 import { answerKey, CLOSED, waitKeyOf } from '../wait-keys.js'
 import { renderTime } from './time-field.js'
 
+const UNANSWERED: Move = { to: 'skip', reason: 'replayOption' }
+
 /** What a wait listens for, unless it takes an answer and no signal. */
 export function* wantedByWait({
   runState,
@@ -66,6 +68,7 @@ export const wait: StepKind<'wait'> = {
       step.state.slot = waitKeyOf(runState, step)
       const early = yield* takeAnswer(stepContext)
       if (early) return early
+      if (runState.run.state.replay?.skipWaits) return UNANSWERED
       // Clear the `CLOSED` mark that an earlier run of `finally`, or a failure before a retry, may have left.
       if (yield* runState.value(answerKey(step.state.slot)))
         runState.setValue(answerKey(step.state.slot), null)
@@ -81,6 +84,7 @@ export const wait: StepKind<'wait'> = {
     // yet.
     const taken = (yield* takeAnswer(stepContext)) ?? (yield* takeSignal(stepContext, message))
     if (taken) return taken
+    if (stepContext.runState.run.state.replay?.skipWaits) return UNANSWERED
     const { onTimeout, signal, timeoutMs, timeoutAt } = stepContext.definition
     // An emitter of 0.1.0 begins such a wait without its timer.
     if (timeoutAt !== undefined && stepContext.step.scheduledFor === null)
