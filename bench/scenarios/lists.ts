@@ -53,6 +53,9 @@ export async function fill(site: Site, schema: string, count: number): Promise<v
     bare: true,
   })
   await copyRuns(pool, { count, runIds, tenants: TENANTS, from: ago(30), to: ago(0), bare: true })
+  await engine.updateWorkflow((await engine.getRun(runIds[0] as string))?.definitionId as string, {
+    name: 'Second',
+  })
   await until(
     async () =>
       (await pool.query('select from millrace_run_tallies where not folded limit 1')).rowCount === 0,
@@ -105,7 +108,30 @@ const OF_RUNS = [
   'status=failed&triggerType=export',
   'tenantId=t20&status=failed&triggerType=export',
 ]
+/** `order` has a second version with no runs, and no third. `rare` is the cause of one run in 1,000. */
+const OF_CAUSES = [
+  'fingerprint=:common',
+  'fingerprint=:rare',
+  'fingerprint=none',
+  'fingerprint=:common&tenantId=t20',
+  'fingerprint=:common&endedFrom=:hourAgo',
+  ...['declined', 'nothing'].flatMap((text) => [
+    `errorMessage=${text}&definitionId=:order&from=:from&to=:to`,
+    `errorMessage=${text}&definitionId=:order&endedFrom=:from&endedTo=:to`,
+  ]),
+  'endedFrom=:hourAgo',
+  'endedFrom=:soon',
+  'endedTo=:to',
+  'endedFrom=:from&endedTo=:to',
+  'endedFrom=:from&endedTo=:to&status=failed',
+  'endedFrom=:from&endedTo=:to&tenantId=t20',
+  ...[1, 2, 3].map((version) => `definitionId=:order&definitionVersion=${version}`),
+  'ids=:ids',
+]
 const REQUESTS = [
+  ...OF_CAUSES.map((query) => `runs?${query}`),
+  ...['false', 'true'].map((started) => `signals?started=${started}`),
+  'signals/:signal/explain',
   ...[...OF_SIGNALS, ...ofType('triggerType'), ...OF_RUNS].map((query) => `runs?${query}`),
   ...[...OF_SIGNALS, ...ofType('type')].map((query) => `signals?${query}`),
   ...['', 'tenantId=t20', 'status=failed', 'triggerType=order'].map((query) => `runs/count?${query}`),
@@ -124,10 +150,18 @@ async function requester(site: Site, schema: string): Promise<(request: string) 
   const to = new Date(Date.now() - 27 * DAY)
   const { items, nextCursor } = await engine.listTriggers({ to, limit: 1 })
   const shared = await engine.listWorkflows({ tenantId: ALL_TENANTS })
+  const { failures } = (await (await handler(new Request('http://bench/api/overview?range=30d'))).json()) as {
+    failures: { fingerprint: string }[]
+  }
   const values: Record<string, string | undefined> = {
     ...Object.fromEntries(shared.items.map(({ key, id }) => [key, id])),
     from: new Date(to.getTime() - DAY).toISOString(),
     to: to.toISOString(),
+    hourAgo: new Date(Date.now() - DAY / 24).toISOString(),
+    soon: new Date(Date.now() + DAY).toISOString(),
+    common: failures[0]?.fingerprint,
+    rare: failures.at(-1)?.fingerprint,
+    ids: (await engine.listRuns({ to, limit: 200 })).items.map(({ id }) => id).join(),
     deep: nextCursor,
     signal: items[0]?.id,
     resource: items[0]?.resourceId,

@@ -107,17 +107,26 @@ export class RecordCache {
     }
     if (unsure.size === 0) return found
     // The spec is sent only if it is not the one that is cached.
-    const rows = await db.hot<Required<VersionId> & { key: string | null; spec: Json | null }>(sql`
-      select v.id as "definitionId", v.version, w.key, w.stamp, case when w.stamp is distinct from v.stamp then w.spec end as spec
+    const rows = await db.hot<
+      Required<VersionId> & { key: string | null; isShared: boolean; spec: Json | null }
+    >(sql`
+      select v.id as "definitionId", v.version, w.key, w.stamp, case when w.stamp is distinct from v.stamp then w.spec end as spec,
+        (select tenant_id = ${EVERY_TENANT} from ${db.t.definitions} where id = v.id) as "isShared"
       from ${rowset('v', [...unsure.values()], {
         id: ['text', (id) => id.definitionId],
         version: ['int4', (id) => id.version],
         stamp: ['text', (id) => id.stamp],
       })}, lateral (select key, spec, ${STAMP} as stamp from ${db.t.versions} where definition_id = v.id and version = v.version limit 1) w`)
-    for (const { definitionId, version: number, key, stamp, spec } of rows) {
+    for (const { definitionId, version: number, key, isShared, stamp, spec } of rows) {
       const cacheKey = versionKey({ definitionId, version: number })
       const version = spec
-        ? { definitionId, version: number, key: key ?? undefined, spec: spec.copy() as WorkflowSpec }
+        ? {
+            definitionId,
+            version: number,
+            key: key ?? undefined,
+            isShared,
+            spec: spec.copy() as WorkflowSpec,
+          }
         : (unsure.get(cacheKey)?.kept as Version)
       if (spec) this.#versions.set(cacheKey, { stamp, version }, { size: spec.text.length + ENTRY_BYTES })
       found.set(cacheKey, version)

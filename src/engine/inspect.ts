@@ -5,6 +5,7 @@ import type { Runtime } from '../commit/runtime.js'
 import { getOverview } from '../queries/overview.js'
 import type { PageReader } from '../queries/paging.js'
 import { lookupId } from '../queries/parse.js'
+import { countFailures } from '../queries/rollups.js'
 import { countRunsUpTo } from '../queries/run-lists.js'
 import { countMatching, searchRuns } from '../queries/search.js'
 import { RunDetails } from '../runs/details.js'
@@ -57,6 +58,7 @@ export function inspect(runtime: Runtime, lifecycle: Lifecycle, watchers: Watche
     followRun: (id, options) => followRun(watchers, id, options),
     followStream: (id, options) => followStream(watchers, id, options),
     getOverview: (range, tenantId) => getOverview(runtime, range, tenantId),
+    countFailures: async () => countFailures(await runtime.database.open()),
     reachesRedis: () => inBackground(() => lifecycle.reachesRedis()),
     isReady: () =>
       (probing ??= inBackground(probe)

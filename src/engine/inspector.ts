@@ -5,7 +5,7 @@ import type { FollowOptions, Update } from '../runs/follow.js'
 import type { StreamOptions } from '../runs/streams.js'
 import type { RunQuery } from '../types/calls.js'
 import type { Page, RunTimelineEntry, StreamEntry } from '../types/records.js'
-import type { NamedRun, Overview, OverviewRange, RunCount } from '../types/reports.js'
+import type { FailureCount, NamedRun, Overview, OverviewRange, RunCount } from '../types/reports.js'
 import type { WorkflowDefinition } from '../types/workflows.js'
 
 /**
@@ -31,6 +31,7 @@ export interface Inspector {
   followRun(id: string, options: FollowOptions): AsyncGenerator<Update<RunTimelineEntry>, void>
   followStream(id: string, options: StreamOptions): AsyncGenerator<Update<StreamEntry>, void>
   getOverview(range: OverviewRange, tenantId?: string): Promise<Overview>
+  countFailures(): Promise<FailureCount[]>
   /** Whether the tables can be read and, once `start()` has been called, whether steps can be taken. */
   isReady(): Promise<boolean>
   /** Undefined unless this process is a worker that uses Redis. */

@@ -177,9 +177,11 @@ const Stats = z.object({
       running: count,
       delayed: count,
       oldestReadyMs: z.number(),
+      oldestRunnableMs: z.number(),
       paused: z.boolean(),
     }),
   ),
+  overdueMs: z.number(),
   workers: z.array(
     record(
       {

@@ -1,21 +1,27 @@
-import type { Stats } from '../types/reports.js'
+import type { FailureCount, Stats } from '../types/reports.js'
 
 export const PROMETHEUS_TYPE = 'text/plain; version=0.0.4; charset=utf-8'
 
 type Sample = [labels: Record<string, string>, value: number]
 
-function gauge(name: string, help: string, samples: Sample[]): string {
+function metric(type: 'gauge' | 'counter', name: string, help: string, samples: Sample[]): string {
   const lines = samples.map(([labels, value]) => {
     const pairs = Object.entries(labels).map(
       ([label, text]) => `${label}="${text.replace(/[\\"]/g, '\\$&').replaceAll('\n', '\\n')}"`,
     )
     return `millrace_${name}${pairs.length > 0 ? `{${pairs}}` : ''} ${value}\n`
   })
-  return `# HELP millrace_${name} ${help}\n# TYPE millrace_${name} gauge\n${lines.join('')}`
+  return `# HELP millrace_${name} ${help}\n# TYPE millrace_${name} ${type}\n${lines.join('')}`
 }
 
-/** All but the last are gauges of the whole installation, read from the database, so any one process may be scraped. */
-export function toPrometheus({ runs, queues, workers }: Stats, reachesRedis: boolean | undefined): string {
+const gauge = metric.bind(undefined, 'gauge')
+
+/** All but the last are of the whole installation, read from the database, so any one process may be scraped. */
+export function toPrometheus(
+  { runs, queues, overdueMs, workers }: Stats,
+  failures: FailureCount[],
+  reachesRedis: boolean | undefined,
+): string {
   const ofQueues = (value: (queue: Stats['queues'][number]) => number): Sample[] =>
     queues.map((queue) => [{ queue: queue.name }, value(queue)])
   const ofWorkers = (field: 'concurrency' | 'running'): Sample[] => [
@@ -32,12 +38,26 @@ export function toPrometheus({ runs, queues, workers }: Stats, reachesRedis: boo
       'Stored runs, by status.',
       Object.entries(runs).map(([status, count]) => [{ status }, count]),
     ),
+    metric(
+      'counter',
+      'runs_failed_total',
+      'Runs that have failed, by the key of their workflow if all tenants share it.',
+      failures.map(
+        ({ workflowKey, runs }): Sample => [workflowKey === '' ? {} : { workflow: workflowKey }, runs],
+      ),
+    ),
     gauge('queue_depth', 'Steps that are ready, running or delayed.', depths),
     gauge(
       'queue_age_seconds',
       'How long the oldest ready step has waited.',
       ofQueues((queue) => queue.oldestReadyMs / 1000),
     ),
+    gauge(
+      'queue_runnable_age_seconds',
+      'How long the oldest step has waited that no limit or pause holds.',
+      ofQueues((queue) => queue.oldestRunnableMs / 1000),
+    ),
+    gauge('overdue_seconds', 'How late the most overdue timer, tick or start is.', [[{}, overdueMs / 1000]]),
     gauge(
       'queue_paused',
       '1 while the queue is paused.',

@@ -30,6 +30,8 @@ export interface Version {
   definitionId: string
   version: number
   key?: string
+  /** The workflow belongs to all tenants. */
+  isShared?: boolean
   spec: WorkflowSpec
 }
 

@@ -19,6 +19,7 @@ export const RUN_LIMIT_STAGES = ['arrived', 'debouncing', 'queued', 'throttled',
 export interface RunLimitEntry {
   seq: number
   stage: (typeof RUN_LIMIT_STAGES)[number]
+  /** The tenant of its group. See `groupTenant`. */
   tenantId: string
   definitionId: string
   version: number

@@ -5,7 +5,7 @@
 import { type SQL, sql } from 'drizzle-orm'
 import { groupBy } from '../base/group-by.js'
 import { versionStamp } from '../commit/stamps.js'
-import { addingOutcomes, OUTCOMES, type OutcomesWrite } from '../commit/write/signals.js'
+import { addingOutcomes } from '../commit/write/signals.js'
 import type { Db } from '../db/db.js'
 import { fields, list, rowset } from '../db/rowset.js'
 import type { Row } from '../db/schema/index.js'
@@ -13,7 +13,7 @@ import { fromEpoch, milliseconds } from '../db/sql-terms.js'
 import { groupTenant } from '../interpreter/limit-keys.js'
 import type { Signal, Version } from '../interpreter/model.js'
 import { LINE_READ, type RunLimitEntry, type RunLimiter, type Window } from '../interpreter/run-limiter.js'
-import type { RunLimitTerms } from '../interpreter/stored.js'
+import type { Miss, RunLimitTerms } from '../interpreter/stored.js'
 import { addingStarts, extendTotals, type StartCount, startCount } from './starts.js'
 
 /** Run limit entries are decided for one workflow and tenant at a time. */
@@ -201,9 +201,13 @@ export async function readRunLimitEntries(db: Db, groups: RunLimitGroup[]): Prom
  * stay. An ending comes to the wrong group when its run has been upgraded to a version with another scope, or when a
  * process of 0.1.0 has canceled it.
  */
-async function passOnEndings(db: Db, due: StoredEntry[], ofEndedRuns: StoredEntry[]): Promise<StoredEntry[]> {
+async function passOnEndings(
+  db: Db,
+  due: RunLimitEntry[],
+  ofEndedRuns: RunLimitEntry[],
+): Promise<RunLimitEntry[]> {
   const byRun = groupBy(ofEndedRuns, ({ runId }) => runId)
-  const staying: StoredEntry[] = []
+  const staying: RunLimitEntry[] = []
   for (const entry of due) {
     const earlier = entry.stage === 'ended' ? (byRun.get(entry.runId) ?? []) : []
     const place = earlier.find(
@@ -227,15 +231,25 @@ async function readWindows(db: Db, keys: string[]): Promise<Map<string, Window>>
   return new Map(counts.map((count) => [count.key, count]))
 }
 
-function outcomesOf(limiters: RunLimiter[]): OutcomesWrite[] {
-  return limiters
-    .flatMap((limiter) => limiter.misses)
-    .map(([{ triggerId, tenantId, definitionId, version, runId }, reason]) => ({
-      triggerId,
-      definitionId,
-      tenantId,
-      misses: [{ definitionId, version, ...reason, runId: runId ?? undefined }],
-    }))
+/**
+ * A named query that stores why entries were dropped, with its comma, or nothing if none was. The tenant is the
+ * signal's, since an entry under a global limit has none of its own.
+ */
+function addingMisses(db: Db, limiters: RunLimiter[]): SQL {
+  const misses = limiters.flatMap((limiter) => limiter.misses)
+  if (misses.length === 0) return sql``
+  const rows = rowset('o', misses, {
+    trigger_id: ['text', ([entry]) => entry.triggerId],
+    definition_id: ['text', ([entry]) => entry.definitionId],
+    misses: [
+      'jsonb',
+      ([{ definitionId, version, runId }, reason]): Miss[] => [
+        { definitionId, version, ...reason, runId: runId ?? undefined },
+      ],
+    ],
+  })
+  const source = sql`${rows}, lateral (select tenant_id from ${db.t.triggers} where id = o.trigger_id limit 1) g`
+  return sql`outcomes as (${addingOutcomes(db, source)}),`
 }
 
 /**
@@ -254,13 +268,12 @@ export async function saveRunLimitEntries(db: Db, limiters: RunLimiter[]): Promi
     limiters.flatMap((limiter) => limiter.starts),
     { key: ['text', ({ key }) => key], ms: ['int8', ({ windowMs }) => windowMs] },
   )
-  const outcomes = outcomesOf(limiters)
   await db.hot(sql`
     with gone as (delete from ${runLimitEntries} where seq = any(${list(
       'int8',
       removed.map(({ seq }) => seq),
     )})),
-    ${outcomes.length > 0 ? sql`outcomes as (${addingOutcomes(db, rowset('o', outcomes, OUTCOMES))}),` : sql``}
+    ${addingMisses(db, limiters)}
     ${addingStarts(db, sql`(select key, ${db.now} + ${milliseconds(sql`ms`)} as expires_at from ${starts}) s`)}
     update ${runLimitEntries} k set (stage, run_id, created_at, due_at) = (
       select v.stage, v.run_id, ${fromEpoch('v.created_at')}, ${fromEpoch('v.due_at')} from ${rowset(

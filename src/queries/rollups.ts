@@ -3,7 +3,8 @@
 // A commit that ends runs appends rows to `tallies`. Workers regularly fold those rows into:
 // - one `folded` tally for each tenant and status, which `getStats` reads;
 // - `buckets`, the counts for each interval of time, kept once for each of the overview's ranges;
-// - `totals`, the sum of a subject's buckets over a range, by which tenants and causes of failure are ranked.
+// - `totals`, the sum of a subject's buckets over a range, by which tenants and causes of failure are ranked;
+// - `failureCounts`, all failures so far for each shared workflow, which `/metrics` gives as a counter.
 //
 // A subject is what is counted: all runs, one tenant, or one cause of failure. When a bucket leaves its range, it is
 // deleted and subtracted from the totals.
@@ -11,7 +12,7 @@ import { type SQL, sql } from 'drizzle-orm'
 import { FINGERPRINT_HALF } from '../base/fingerprint.js'
 import type { Db } from '../db/db.js'
 import { EVERY_TENANT } from '../db/sql-terms.js'
-import type { OverviewRange } from '../types/reports.js'
+import type { FailureCount, OverviewRange } from '../types/reports.js'
 
 const MINUTE = 60_000
 const HOUR = 60 * MINUTE
@@ -78,6 +79,29 @@ function queueAges(db: Db): SQL {
     where ready_at < ${db.now} group by 1`
 }
 
+/** Counts the failures among some tallies, by the key of their workflow if all tenants share it, and else under `''`. */
+function failuresByKey({ t }: Db, tallies: SQL): SQL {
+  return sql`select coalesce((select key from ${t.definitions} where id = failure ->> 'definitionId' and tenant_id = ${EVERY_TENANT}), '') as workflow_key,
+    sum(runs) as runs from ${tallies} where status = 'failed' and ended_at is not null group by 1`
+}
+
+/**
+ * How many runs have ever failed, by `failuresByKey`. Each shared workflow has a count from the start, since Prometheus
+ * sees no rise in a series' first sample. A worker of 0.1.0 folds tallies without counting them, which would make the
+ * counter fall, so the unfolded ones are left out while one is up.
+ */
+export function countFailures(db: Db): Promise<FailureCount[]> {
+  const { failureCounts, tallies, definitions, workers } = db.t
+  const unfolded = sql`(select * from ${tallies} where not folded
+    and not exists (select from ${workers} where protocol is null and lease_until > ${db.now})) unfolded`
+  return db.rows(sql`select workflow_key as "workflowKey", sum(runs)::int8 as runs from (
+      select workflow_key, runs from ${failureCounts}
+      union all ${failuresByKey(db, unfolded)}
+      union all select key, 0 from ${definitions} where tenant_id = ${EVERY_TENANT} and key is not null and deleted_at is null
+      union all select '', 0
+    ) counts group by 1 order by 1`)
+}
+
 const SUMS = sql`sum(completed) as completed, sum(failed) as failed, sum(canceled) as canceled`
 const ADDED = sql`completed = old.completed + excluded.completed, failed = old.failed + excluded.failed, canceled = old.canceled + excluded.canceled`
 
@@ -87,7 +111,7 @@ const ADDED = sql`completed = old.completed + excluded.completed, failed = old.f
  * is chosen in a subquery and deleted by row address (`ctid`).
  */
 async function fold(tx: Db): Promise<number> {
-  const { tallies, buckets, totals } = tx.t
+  const { tallies, buckets, totals, failureCounts } = tx.t
   const [row] = await tx.rows<{ taken: number }>(sql`
     with unfolded as (
       delete from ${tallies} where ctid = any(array(select ctid from ${tallies} where not folded limit ${ROWS_PER_ROUND})) returning *
@@ -95,6 +119,10 @@ async function fold(tx: Db): Promise<number> {
     folded as (
       insert into ${tallies} as old (tenant_id, status, runs, folded) select tenant_id, status, sum(runs), true from unfolded group by 1, 2
       on conflict (tenant_id, status) where folded do update set runs = old.runs + excluded.runs
+    ),
+    counted as (
+      insert into ${failureCounts} as old (workflow_key, runs) ${failuresByKey(tx, sql`unfolded`)}
+      on conflict (workflow_key) do update set runs = old.runs + excluded.runs
     ),
     by_minute as (
       select tenant_id, status, failure, max(ended_at) as ended_at, sum(runs) as runs from unfolded

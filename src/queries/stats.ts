@@ -6,6 +6,7 @@ import type { Db } from '../db/db.js'
 import { IS_LIVE } from '../db/sql-terms.js'
 import { present, RUN_STATUSES, type WorkflowStatus } from '../types/records.js'
 import type { QueueStats, Stats } from '../types/reports.js'
+import { readOverdueMs, runnableSince } from './stalls.js'
 
 function ofTenant(tenantId: string | undefined): SQL {
   return tenantId === undefined ? sql`true` : sql`tenant_id = ${tenantId}`
@@ -29,17 +30,23 @@ export function countQueues(db: Db, tenantId?: string): Promise<QueueStats[]> {
     tenantId === undefined
       ? sql`true`
       : sql`exists (select from ${runs} where id = m.run_id and ${ofTenant(tenantId)})`
-  return db.rows(sql`select name, sum(ready) as ready, sum(running) as running, sum(delayed) as delayed, bool_or(paused) as paused,
-      coalesce(extract(epoch from ${db.now} - min(oldest)) * 1000, 0) as "oldestReadyMs"
+  const age = (time: string): SQL =>
+    sql`coalesce(extract(epoch from ${db.now} - min(${sql.raw(time)})) * 1000, 0)`
+  return db.rows(sql`with lines as materialized (
+      select queue, tenant_id, lane, (held_by <> 'handler') is true as is_limited, count(*) - count(started_at) as ready,
+        count(started_at) as running, min(ready_at) filter (where started_at is null) as oldest
+      from ${tasks} where ${ofTenant(tenantId)} group by 1, 2, 3, 4)
+    select name, sum(ready) as ready, sum(running) as running, sum(delayed) as delayed, bool_or(paused) as paused,
+      ${age('oldest')} as "oldestReadyMs", ${age('runnable')} as "oldestRunnableMs"
     from (
-      select queue as name, count(*) - count(started_at) as ready, count(started_at) as running, 0 as delayed, false as paused,
-        min(ready_at) filter (where started_at is null) as oldest from ${tasks} where ${ofTenant(tenantId)} group by 1
+      select queue as name, ready, running, 0 as delayed, false as paused, oldest,
+        ${runnableSince(db)} as runnable from lines l
       union all
-      select coalesce(message ->> 'queue', 'default'), 0, 0, count(*), false, null from ${messages} m where key like 'timer:%' and ${ownRun} group by 1
+      select coalesce(message ->> 'queue', 'default'), 0, 0, count(*), false, null, null from ${messages} m where key like 'timer:%' and ${ownRun} group by 1
       union all
-      select name, 0, 0, 0, true, null from ${rules} where kind = 'queue' and paused
+      select name, 0, 0, 0, true, null, null from ${rules} where kind = 'queue' and paused
       union all
-      select 'default', 0, 0, 0, false, null
+      select 'default', 0, 0, 0, false, null, null
     ) q group by name order by name`)
 }
 
@@ -87,5 +94,10 @@ export async function getStats({ database }: Runtime, query: unknown, confinedTo
       startedAt: new Date(startedAt),
     }),
   )
-  return { runs, queues: await countQueues(db, tenantId), workers }
+  return {
+    runs,
+    queues: await countQueues(db, tenantId),
+    overdueMs: await readOverdueMs(db, tenantId),
+    workers,
+  }
 }

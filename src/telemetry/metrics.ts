@@ -1,6 +1,6 @@
 // The engine's OpenTelemetry counters and histograms. They are made on first use, and only if the application has
-// registered an SDK. Tenants, runs and workflows are never labels, since the number of series would grow with them:
-// each tenant may have workflows of its own.
+// registered an SDK. Tenants, runs and tenants' own workflows are never labels, since the number of series would grow
+// with them. Dry runs are not counted.
 import {
   type Attributes,
   type Counter,
@@ -20,6 +20,7 @@ const RUN_SECONDS = [0.05, 0.25, 1, 5, 30, 60, 300, 1800, 3600, 21_600, 86_400, 
 interface Instruments {
   meter: Meter
   runs: Counter
+  failures: Counter
   runDuration: Histogram
   steps: Counter
   attemptDuration: Histogram
@@ -39,6 +40,11 @@ function create(meter: Meter): Instruments {
   return {
     meter,
     runs: counter('millrace.runs.ended', '{run}', 'Runs that completed, failed or were canceled'),
+    failures: counter(
+      'millrace.runs.failed',
+      '{run}',
+      'Runs that failed, by their workflow if all tenants share it',
+    ),
     runDuration: seconds('millrace.run.duration', RUN_SECONDS, "From a run's first start to its end"),
     steps: counter('millrace.steps.ended', '{step}', 'Steps that completed, failed for good or were skipped'),
     attemptDuration: seconds('millrace.attempt.duration', ATTEMPT_SECONDS, 'How long handlers ran'),
@@ -82,6 +88,9 @@ export function countCommits(
     const { startedAt, endedAt } = runState.run
     const labels = { ...own, 'millrace.status': changes.ending }
     meters.runs.add(1, labels)
+    const { key, isShared } = runState.version
+    if (changes.ending === 'failed')
+      meters.failures.add(1, isShared && key !== undefined ? { ...own, 'millrace.workflow.key': key } : own)
     if (typeof startedAt === 'number' && typeof endedAt === 'number')
       meters.runDuration.record((endedAt - startedAt) / 1000, labels)
   }

@@ -10,6 +10,8 @@ export interface QueueStats {
   delayed: number
   /** How long the oldest ready step has waited. 0 when none is ready. */
   oldestReadyMs: number
+  /** How long the oldest step has waited that no limit or pause holds. It rises only when workers are missing or behind. */
+  oldestRunnableMs: number
   paused: boolean
 }
 
@@ -34,7 +36,15 @@ export interface WorkerStats {
 export interface Stats {
   runs: Record<WorkflowStatus, number>
   queues: QueueStats[]
+  /** How late the most overdue timer, tick or `startAt` is. Those of paused runs do not count. */
+  overdueMs: number
   workers: WorkerStats[]
+}
+
+/** How many runs of a shared workflow have ever failed. The key `''` stands for all other workflows together. */
+export interface FailureCount {
+  workflowKey: string
+  runs: number
 }
 
 /** How far back an overview looks. */

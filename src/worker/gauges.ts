@@ -1,6 +1,7 @@
 import type { BatchObservableCallback, Meter } from '@opentelemetry/api'
 import { inBackground } from '../base/detached.js'
 import type { Db } from '../db/db.js'
+import { readOverdueMs } from '../queries/stalls.js'
 import { countQueues, countRuns } from '../queries/stats.js'
 import { instruments, labelsOf } from '../telemetry/metrics.js'
 import { LIVE_STATUSES } from '../types/records.js'
@@ -38,6 +39,14 @@ export class Gauges {
       unit: 's',
       description: 'How long the oldest ready step has waited',
     })
+    const runnableAge = meter.createObservableGauge('millrace.queue.runnable_age', {
+      unit: 's',
+      description: 'How long the oldest step has waited that no limit or pause holds',
+    })
+    const overdue = meter.createObservableGauge('millrace.overdue', {
+      unit: 's',
+      description: 'How late the most overdue timer, tick or start is',
+    })
     const redis = meter.createObservableGauge('millrace.redis.up', {
       description: '1 while this worker reaches Redis',
     })
@@ -49,6 +58,7 @@ export class Gauges {
       const queues = new Map(
         (await inBackground(() => countQueues(this.#db))).map((queue) => [queue.name, queue]),
       )
+      result.observe(overdue, (await inBackground(() => readOverdueMs(this.#db))) / 1000, own)
       for (const status of LIVE_STATUSES)
         result.observe(live, runs.find((row) => row.status === status)?.runs ?? 0, {
           ...own,
@@ -58,6 +68,7 @@ export class Gauges {
       for (const name of this.#queues) {
         const queue = queues.get(name)
         result.observe(age, (queue?.oldestReadyMs ?? 0) / 1000, { ...own, 'millrace.queue': name })
+        result.observe(runnableAge, (queue?.oldestRunnableMs ?? 0) / 1000, { ...own, 'millrace.queue': name })
         for (const state of ['ready', 'running', 'delayed'] as const)
           result.observe(depth, queue?.[state] ?? 0, {
             ...own,
@@ -66,8 +77,9 @@ export class Gauges {
           })
       }
     }
-    meter.addBatchObservableCallback(observe, [live, depth, age, redis])
-    this.#detach = () => meter.removeBatchObservableCallback(observe, [live, depth, age, redis])
+    const gauges = [live, depth, age, runnableAge, overdue, redis]
+    meter.addBatchObservableCallback(observe, gauges)
+    this.#detach = () => meter.removeBatchObservableCallback(observe, gauges)
   }
 
   detach(): void {

@@ -1,7 +1,19 @@
 import { expect, test } from 'vitest'
 import { copyRuns } from '../../bench/seed.js'
-import { action, finish, ok, parallel, sandbox, signal, until, workflow } from '../support/index.js'
-import { rowsRead, scansOf } from '../support/plans.js'
+import { apiOf } from '../http/rig.js'
+import {
+  action,
+  condition,
+  finish,
+  ok,
+  parallel,
+  runsOf,
+  sandbox,
+  signal,
+  until,
+  workflow,
+} from '../support/index.js'
+import { customScansOf, rowsRead, scansOf } from '../support/plans.js'
 import { HOT_KINDS, kindOf, recordingPool } from '../support/recording-pool.js'
 
 const STORED_RUNS = 5000
@@ -61,5 +73,81 @@ test('beside many stored runs and a long backlog, every hot statement goes by in
     }
   } finally {
     client.release()
+  }
+}, 60_000)
+
+test('the filters for a cause, an ending, a version and ids go by index, and read about a page', async () => {
+  const box = await sandbox()
+  const { pool, statements } = recordingPool()
+  const engine = await box.engine({ db: pool })
+  const check = condition('check', { expression: 'trigger.payload.total > 0' })
+  const { id: definitionId } = await engine.createWorkflow(workflow([check]))
+  const runOf = async (payload) => (await runsOf(engine, (await engine.emit(signal({ payload }))).id))[0]
+  const [completed, failed] = [await runOf({ total: 1 }), await runOf({})]
+  const daysAgo = (days: number) => new Date(Date.now() - days * 86_400_000)
+  const runIds = [...Array(9).fill(completed.id), failed.id]
+  await copyRuns(box.pool, {
+    count: STORED_RUNS,
+    runIds,
+    tenants: ['acme'],
+    from: daysAgo(50),
+    to: daysAgo(0),
+    bare: true,
+  })
+  await engine.updateWorkflow(definitionId, { name: 'Second' })
+  const { fingerprint } = failed.error
+  const day = { endedFrom: daysAgo(21), endedTo: daysAgo(20) }
+
+  const expectFewRows = async (what: string, read: () => Promise<unknown>) => {
+    statements.length = 0
+    await read()
+    const indexes = new Set()
+    for (const { text, values } of statements.filter(({ text }) =>
+      /^\s*select.*(workflow_runs|triggers)/s.test(text),
+    )) {
+      for (const scan of await customScansOf(box.pool, { text, values })) {
+        indexes.add(scan['Index Name'])
+        if (!/workflow_runs|triggers/.test(scan['Relation Name'] ?? '')) continue
+        expect(scan['Node Type'], what).not.toBe('Seq Scan')
+        expect(rowsRead(scan), what).toBeLessThan(MOST_ROWS)
+      }
+    }
+    return [...indexes].join()
+  }
+  for (const [filter, index] of [
+    [{ fingerprint }, 'runs_cause'],
+    [{ fingerprint: 'none' }, 'runs_cause'],
+    [{ fingerprint, ...day }, 'runs_cause'],
+    [{ errorMessage: 'nothing', definitionId, from: day.endedFrom, to: day.endedTo }, '_status'],
+    [{ errorMessage: 'nothing', definitionId, ...day }, '_status'],
+    [day, 'runs_slow'],
+    [{ endedFrom: daysAgo(25) }, 'runs_slow'],
+    [{ endedFrom: daysAgo(-1) }, 'runs_'],
+    [{ definitionId, definitionVersion: 2 }, 'runs_late'],
+    [{ ids: [completed.id, failed.id] }, 'runs_pk'],
+  ]) {
+    const what = JSON.stringify(filter)
+    expect(await expectFewRows(what, () => engine.listRuns(filter)), what).toContain(index)
+  }
+  expect(await expectFewRows('started', () => engine.listTriggers({ started: false }))).toContain(
+    'triggers_runless',
+  )
+  expect(await expectFewRows('explain', () => engine.explainTrigger(failed.triggerId))).toContain(
+    'runs_trigger',
+  )
+  expect(await expectFewRows('overview', () => apiOf(engine).json('/api/overview'))).toContain(
+    'runs_cause_ended',
+  )
+
+  // A run that completed promptly, and its signal, are in none of the indexes that serve these.
+  const { rows } =
+    await box.pool.query(`select indrelid::regclass as "table", pg_get_expr(indpred, indrelid) as predicate
+    from pg_index where indexrelid = any('{millrace_runs_cause,millrace_runs_cause_ended,millrace_runs_slow,millrace_triggers_runless}'::regclass[])`)
+  expect(rows).toHaveLength(4)
+  for (const { table, predicate } of rows) {
+    const own = await box.pool.query(`select from ${table} where id = any($1) and ${predicate}`, [
+      [completed.id, completed.triggerId],
+    ])
+    expect(own.rowCount, predicate).toBe(0)
   }
 }, 60_000)

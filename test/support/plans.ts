@@ -24,6 +24,12 @@ export async function scansOf(client, { text, values }) {
   }
 }
 
+/** Runs a query as the application's pool would, with a plan for these very values. */
+export async function customScansOf(pool, { text, values }) {
+  const { rows } = await pool.query(`explain (analyze, format json) ${text}`, values)
+  return nodesOf(rows[0]['QUERY PLAN'][0].Plan).filter((node) => node['Node Type'].endsWith('Scan'))
+}
+
 /** How many rows of tables a recorded statement reads when it is run again now. */
 export async function rowsReadBy(pool, statement) {
   const client = await pool.connect()

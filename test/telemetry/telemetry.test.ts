@@ -193,6 +193,9 @@ describe('metrics', { timeout: 90_000 }, () => {
     expect(all).toMatchObject({
       'millrace.runs.ended completed': 1,
       'millrace.runs.ended failed': 1,
+      'millrace.runs.failed': 1,
+      'millrace.queue.runnable_age video': 0,
+      'millrace.overdue': 0,
       'millrace.run.duration completed': 1,
       'millrace.runs.live waiting': 1,
       'millrace.steps.ended action completed': 1,
@@ -209,6 +212,21 @@ describe('metrics', { timeout: 90_000 }, () => {
     expect(await collect()).toMatchObject({
       'millrace.queue.depth video ready': 0,
       'millrace.queue.age video': 0,
+    })
+  })
+
+  it("count failures by a shared workflow's key, and count no dry run", async () => {
+    const collect = measureHere()
+    const engine = await (await sandbox()).engine()
+    const failing = [{ type: 'condition', name: 'check', expression: 'trigger.payload.no' }]
+    await engine.createWorkflow(workflow(failing, { tenantId: '*', key: 'shared' }))
+    await engine.createWorkflow(workflow(failing, { key: 'own' }))
+    await engine.replay((await engine.emit(signal())).id, { dryRun: true })
+    const counted = Object.entries(await collect()).filter(([name]) => name.startsWith('millrace.runs.'))
+    expect(Object.fromEntries(counted)).toEqual({
+      'millrace.runs.ended failed': 2,
+      'millrace.runs.failed shared': 1,
+      'millrace.runs.failed': 1,
     })
   })
 

@@ -7,7 +7,7 @@ import { number, span, statusWord } from '../views/words.js'
 
 export async function stats(flags: GlobalFlags & { tenant?: string }): Promise<void> {
   const found = await withEngine(flags, ({ engine }) => engine.getStats({ tenantId: flags.tenant }))
-  const { runs, queues, workers } = found
+  const { runs, queues, overdueMs, workers } = found
   report(flags, found, () => [
     ...table(
       ['STATUS', 'RUNS'],
@@ -15,14 +15,16 @@ export async function stats(flags: GlobalFlags & { tenant?: string }): Promise<v
     ),
     '',
     ...table(
-      ['QUEUE', 'READY', 'RUNNING', 'DELAYED', 'OLDEST READY'],
-      queues.map(({ name, paused, ready, running, delayed, oldestReadyMs }) => [
+      ['QUEUE', 'READY', 'RUNNING', 'DELAYED', 'OLDEST READY', 'OLDEST RUNNABLE'],
+      queues.map(({ name, paused, ready, running, delayed, oldestReadyMs, oldestRunnableMs }) => [
         paused ? `${name} (paused)` : name,
         ...[ready, running, delayed].map(number),
         ready > 0 ? span(oldestReadyMs) : '',
+        oldestRunnableMs > 0 ? span(oldestRunnableMs) : '',
       ]),
     ),
     '',
+    ...(overdueMs > 0 ? [`The most overdue timer, tick or start is ${span(overdueMs)} late.`, ''] : []),
     ...(workers.length === 0
       ? ['No worker is up.']
       : table(

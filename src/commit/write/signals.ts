@@ -151,24 +151,21 @@ export function endingsPart(owned: Owned[]): Piece {
   )
 }
 
-export const OUTCOMES: Columns<OutcomesWrite> = {
+const OUTCOMES: Columns<OutcomesWrite & { owner: string }> = {
+  owner: OWNER,
   trigger_id: ['text', ({ triggerId }) => triggerId],
   definition_id: ['text', ({ definitionId }) => definitionId],
   tenant_id: ['text', ({ tenantId }) => tenantId],
   misses: ['jsonb', ({ misses }) => misses],
 }
 
-/** Stores the rows of `OUTCOMES` that `source` gives. */
+/** Stores the rows that `source` gives, whose columns are named as the table's. */
 export function addingOutcomes({ t }: Db, source: SQL): SQL {
   return sql`insert into ${t.signalOutcomes} (trigger_id, definition_id, tenant_id, misses)
     select trigger_id, definition_id, tenant_id, misses from ${source} on conflict do nothing`
 }
 
-export const newOutcomes = part<OutcomesWrite & { owner: string }>(
-  'outcomes',
-  { owner: OWNER, ...OUTCOMES },
-  (db, v) => addingOutcomes(db, sql`${v} where ${IS_OK}`),
-)
+export const newOutcomes = part('outcomes', OUTCOMES, (db, v) => addingOutcomes(db, sql`${v} where ${IS_OK}`))
 
 export const newRunLimitEntries = part<RunLimitEntryWrite & { owner: string }>(
   'new_tickets',

@@ -34,7 +34,7 @@ export const statusRoutes = [
     method: 'GET',
     path: '/api/overview',
     summary:
-      'Get throughput, queue age, the busiest tenants and the causes of failure, by default over 24 hours',
+      'Get throughput, queue age, the busiest and the failing tenants and the causes of failure, by default over 24 hours',
     access: 'viewer',
     query: options({ range: choice(['1h', '24h', '7d', '30d']), tenantId: name }).partial(),
     returns: outputs.Overview,
@@ -45,13 +45,20 @@ export const statusRoutes = [
     name: 'getMetrics',
     method: 'GET',
     path: '/metrics',
-    summary: 'Get gauges for Prometheus',
+    summary: 'Get gauges and the count of failed runs for Prometheus',
     access: 'unconfined viewer',
     returns: 'text/plain',
     handle: async ({ engine, inspector }) =>
-      new Response(toPrometheus(await engine.getStats(), await inspector.reachesRedis()), {
-        headers: { ...PRIVATE, 'content-type': PROMETHEUS_TYPE },
-      }),
+      new Response(
+        toPrometheus(
+          await engine.getStats(),
+          await inspector.countFailures(),
+          await inspector.reachesRedis(),
+        ),
+        {
+          headers: { ...PRIVATE, 'content-type': PROMETHEUS_TYPE },
+        },
+      ),
   }),
   route({
     name: 'checkHealth',
