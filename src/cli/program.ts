@@ -252,6 +252,60 @@ function addRuns(root: Command): void {
   )
 }
 
+function addSchedules(root: Command): void {
+  const commands = (): Promise<typeof import('./commands/schedules.js')> => import('./commands/schedules.js')
+  const schedules = define(
+    root,
+    'schedules',
+    'list, save and delete schedules',
+    'schedules list --tenant acme',
+  )
+  const ofOne = (usage: string, summary: string, ...examples: string[]): Command =>
+    define(schedules, usage, summary, ...examples).requiredOption('--tenant <id>', "the schedule's tenant")
+  define(schedules, 'list', 'list schedules, newest first', 'schedules list --tenant acme --workflow digest')
+    .option('--tenant <id>', "only this tenant's")
+    .option('--workflow <id>', 'only those of the workflow with this id or key')
+    .option('--limit <n>', 'schedules on a page, up to 1000 (default: 50)', count)
+    .option('--cursor <cursor>', 'go on after an earlier page')
+    .action(run(async () => (await commands()).list))
+  ofOne('show <key>', 'show a schedule, with its next tick', 'schedules show digest:u_42 --tenant acme')
+    .alias('get')
+    .action(run(async () => (await commands()).show))
+  ofOne(
+    'upsert <key>',
+    'create or replace a schedule',
+    `schedules upsert digest:u_42 --tenant acme --workflow digest --cron '0 8 * * 1-5' --timezone Asia/Tokyo`,
+    `schedules upsert sync --tenant acme --workflow sync --every 15m --payload '{"full":false}'`,
+  )
+    .requiredOption('--workflow <id>', 'the id or key of the workflow that each tick starts')
+    .option('--cron <expression>', 'when it ticks')
+    .option('--timezone <zone>', 'of the expression (default: UTC)')
+    .addOption(
+      new Option('--every <duration>', 'an interval, in place of --cron')
+        .argParser(duration)
+        .conflicts('cron'),
+    )
+    .addOption(
+      new Option('--catch-up <policy>', 'which missed ticks fire (default: latest)').choices([
+        'none',
+        'latest',
+        'all',
+      ]),
+    )
+    .option('--jitter <duration>', 'delay its ticks by a fixed amount up to this', duration)
+    .option('--start-at <time>', 'no tick before this time', laterTime)
+    .option('--end-at <time>', 'no tick after this time', laterTime)
+    .option('--payload <json>', "a JSON object, for each tick's signal", jsonObject)
+    .option('--resource-type <type>', 'the kind of thing that it is about')
+    .option('--resource-id <id>', 'the thing that it is about')
+    .option('--enabled', 'switch it on')
+    .option('--no-enabled', 'switch it off')
+    .action(run(async () => (await commands()).upsert))
+  ofOne('delete <key>', 'delete a schedule', 'schedules delete digest:u_42 --tenant acme').action(
+    run(async () => (await commands()).remove),
+  )
+}
+
 function addUpkeep(root: Command): void {
   define(root, 'prune', 'delete old ended runs, and signals that nothing needs', 'prune --older-than 30d')
     .requiredOption('--older-than <duration>', 'such as 12h or 30d', duration)
@@ -298,6 +352,6 @@ export function program(): Command {
     })
     .showHelpAfterError('Add --help for the usage and examples.')
     .exitOverride()
-  for (const add of [addProcesses, addWorkflows, addSignals, addStoredSignals, addRuns, addUpkeep]) add(root)
+  for (const add of [addProcesses, addWorkflows, addSignals, addStoredSignals, addRuns, addSchedules, addUpkeep]) add(root)
   return root
 }

@@ -10,6 +10,11 @@ import type {
   Run,
   RunFilter,
   RunListItem,
+  Schedule,
+  ScheduleFilter,
+  ScheduleInput,
+  ScheduleName,
+  ScheduleSummary,
   Signal,
   SignalFilter,
   SignalInput,
@@ -88,6 +93,14 @@ export interface Client {
   upsertWorkflow(workflow: WorkflowBody & { key: string }): Promise<Workflow>
   enableWorkflow(id: string): Promise<Workflow>
   disableWorkflow(id: string): Promise<Workflow>
+
+  /** Creates or replaces the schedule with this tenant and key. */
+  upsertSchedule(schedule: ScheduleInput): Promise<Schedule>
+  getSchedule(name: ScheduleName, options?: ReadOptions): Promise<Schedule>
+  listSchedules(query?: ScheduleFilter & PageQuery, options?: ReadOptions): Promise<Page<Schedule>>
+  /** As `listSchedules`, with the schedules on workflows too, and without payloads. */
+  listAllSchedules(query?: ScheduleFilter & PageQuery, options?: ReadOptions): Promise<Page<ScheduleSummary>>
+  deleteSchedule(name: ScheduleName): Promise<void>
 
   /** Counts of runs and steps and, for an unconfined caller, the live workers. */
   getStats(query?: { tenantId?: string }, options?: ReadOptions): Promise<Stats>

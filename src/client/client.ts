@@ -111,6 +111,13 @@ export function createClient(options: ClientOptions): Client {
     enableWorkflow: async (id) => post(path`/api/workflows/${id}/enable`),
     disableWorkflow: async (id) => post(path`/api/workflows/${id}/disable`),
 
+    upsertSchedule: async (body) => transport.json('PUT', path`/api/schedules/${body.key}`, { body }),
+    getSchedule: async ({ tenantId, key }, read) => get(path`/api/schedules/${key}`, read, { tenantId }),
+    listSchedules: async (query, read) => get('/api/schedules', read, query),
+    listAllSchedules: async (query, read) => get('/api/overview/schedules', read, query),
+    deleteSchedule: async ({ tenantId, key }) =>
+      void (await transport.json('DELETE', path`/api/schedules/${key}`, { query: { tenantId } })),
+
     getStats: async (query, read) => get('/api/stats', read, query),
     getOverview: async (query, read) => get('/api/overview', read, query),
   }

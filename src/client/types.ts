@@ -8,6 +8,11 @@ import type {
   WorkflowStepRun,
 } from '../types/records.js'
 import type { Overview as EngineOverview, Stats as EngineStats, NamedRun } from '../types/reports.js'
+import type {
+  Schedule as EngineSchedule,
+  ScheduleInput as EngineScheduleInput,
+  ScheduleSummary as EngineScheduleSummary,
+} from '../types/schedules.js'
 import type { Duration, WorkflowDefinition, WorkflowInput } from '../types/workflows.js'
 
 /** A record as JSON carries it: each `Date` is ISO text. */
@@ -33,6 +38,11 @@ export type Log = Wire<ExecutionLog>
 export type Stats = Wire<EngineStats>
 /** Throughput, queue age, busy tenants and causes of failure over a range of time. */
 export type Overview = Wire<EngineOverview>
+
+/** A schedule from `upsertSchedule`. */
+export type Schedule = Wire<EngineSchedule>
+/** A schedule of either kind, as the list of all gives it. */
+export type ScheduleSummary = Wire<EngineScheduleSummary>
 
 /** A workflow at one version. */
 export interface Workflow extends Omit<WorkflowDefinition, 'createdAt' | 'updatedAt'> {
@@ -74,6 +84,28 @@ export interface StartRunOptions extends ReadOptions {
 
 /** A workflow to save under a key. */
 export type WorkflowBody = Omit<WorkflowInput, 'key'>
+
+/** Identifies a schedule. A confined caller may leave `tenantId` out. */
+export interface ScheduleName {
+  tenantId?: string
+  key: string
+}
+
+/** A schedule to save. */
+export interface ScheduleInput
+  extends ScheduleName,
+    Omit<EngineScheduleInput, 'tenantId' | 'startAt' | 'endAt'> {
+  /** No tick falls before this time. */
+  startAt?: Date | string
+  /** No tick falls after this time. */
+  endAt?: Date | string
+}
+
+/** Which schedules to list. */
+export interface ScheduleFilter {
+  tenantId?: string
+  definitionId?: string
+}
 
 /** Which page of a list to get. */
 export interface PageQuery {

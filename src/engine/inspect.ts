@@ -2,6 +2,7 @@
 import { inBackground } from '../base/detached.js'
 import { endsWithin } from '../base/timing.js'
 import type { Runtime } from '../commit/runtime.js'
+import { readLostTickTotals } from '../limits/lost-ticks.js'
 import { getOverview } from '../queries/overview.js'
 import type { PageReader } from '../queries/paging.js'
 import { lookupId } from '../queries/parse.js'
@@ -12,6 +13,7 @@ import { RunDetails } from '../runs/details.js'
 import { followRun } from '../runs/follow.js'
 import { followStream } from '../runs/streams.js'
 import type { Watchers } from '../runs/watchers.js'
+import { Schedules } from '../schedules/schedules.js'
 import type { Lifecycle } from '../worker/lifecycle.js'
 import { Workflows } from '../workflows/workflows.js'
 import type { Inspector, WholeList } from './inspector.js'
@@ -59,6 +61,8 @@ export function inspect(runtime: Runtime, lifecycle: Lifecycle, watchers: Watche
     followStream: (id, options) => followStream(watchers, id, options),
     getOverview: (range, tenantId) => getOverview(runtime, range, tenantId),
     countFailures: async () => countFailures(await runtime.database.open()),
+    listAllSchedules: (query) => new Schedules(runtime).listAll(query),
+    countLostTicks: async () => readLostTickTotals(await runtime.database.open()),
     reachesRedis: () => inBackground(() => lifecycle.reachesRedis()),
     isReady: () =>
       (probing ??= inBackground(probe)

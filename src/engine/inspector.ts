@@ -6,6 +6,7 @@ import type { StreamOptions } from '../runs/streams.js'
 import type { RunQuery } from '../types/calls.js'
 import type { Page, RunTimelineEntry, StreamEntry } from '../types/records.js'
 import type { FailureCount, NamedRun, Overview, OverviewRange, RunCount } from '../types/reports.js'
+import type { LostTickTotals, ScheduleQuery, ScheduleSummary } from '../types/schedules.js'
 import type { WorkflowDefinition } from '../types/workflows.js'
 
 /**
@@ -32,6 +33,10 @@ export interface Inspector {
   followStream(id: string, options: StreamOptions): AsyncGenerator<Update<StreamEntry>, void>
   getOverview(range: OverviewRange, tenantId?: string): Promise<Overview>
   countFailures(): Promise<FailureCount[]>
+  /** As `listSchedules`, with the schedules on workflows too. */
+  listAllSchedules(query: ScheduleQuery): Promise<Page<ScheduleSummary>>
+  /** Of all schedules that there have ever been. */
+  countLostTicks(): Promise<LostTickTotals>
   /** Whether the tables can be read and, once `start()` has been called, whether steps can be taken. */
   isReady(): Promise<boolean>
   /** Undefined unless this process is a worker that uses Redis. */

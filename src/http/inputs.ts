@@ -26,7 +26,7 @@ export function choice<const Value extends string>(values: readonly Value[]): z.
   return argument.oneOf(values).meta({ type: 'string', enum: [...values] })
 }
 
-function time(description: string | undefined): z.ZodType<Date, string> {
+export function time(description: string | undefined): z.ZodType<Date, string> {
   return expected<string>(
     'an ISO time such as 2026-03-01T09:30:00Z (in a URL, write + as %2B)',
     (value) => parseIsoTime(value) !== undefined,

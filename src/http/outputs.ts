@@ -4,6 +4,7 @@ import type * as wire from '../client/types.js'
 import type * as records from '../types/records.js'
 import { RUN_STATUSES, SKIP_REASONS, STEP_STATUSES } from '../types/records.js'
 import { type TriggerExplanation as Explanation, TRIGGER_OUTCOMES } from '../types/reports.js'
+import { SKIP_CAUSES } from '../types/schedules.js'
 
 const text = z.string()
 const count = z.int()
@@ -168,6 +169,44 @@ const Workflow = record(
   .loose()
   .describe('It also has every other field with which it was saved.') satisfies z.ZodType<wire.Workflow>
 
+const scheduleFields = record(
+  {
+    tenantId: text,
+    definitionId: text,
+    isEnabled: z.boolean(),
+    droppedTicks: count,
+    skippedTicks: count,
+    createdAt: time,
+  },
+  {
+    cronExpression: text,
+    cronTimezone: text,
+    cronCatchUp: z.enum(['none', 'latest', 'all']),
+    everyMs: count,
+    jitterMs: count,
+    startAt: time,
+    endAt: time,
+    nextTickAt: time,
+    lastDroppedAt: time,
+    lastSkippedAt: time,
+    lastSkipCause: z.enum(SKIP_CAUSES),
+  },
+)
+
+const Schedule = scheduleFields.extend({
+  key: text,
+  workflow: text,
+  payload: values,
+  resourceType: text.optional(),
+  resourceId: text.optional(),
+  updatedAt: time,
+}) satisfies z.ZodType<wire.Schedule>
+
+const ScheduleSummary = scheduleFields.extend({
+  key: text.optional().describe("Left out for a workflow's own cronExpression."),
+  workflowName: text,
+}) satisfies z.ZodType<wire.ScheduleSummary>
+
 const Stats = z.object({
   runs: z.record(z.enum(RUN_STATUSES), count),
   queues: z.array(
@@ -248,6 +287,8 @@ export const outputs = {
   TimelineEntry,
   Log,
   Workflow,
+  Schedule,
+  ScheduleSummary,
   Stats,
   Overview,
   Caller,

@@ -1,4 +1,5 @@
 import type { FailureCount, Stats } from '../types/reports.js'
+import type { LostTickTotals } from '../types/schedules.js'
 
 export const PROMETHEUS_TYPE = 'text/plain; version=0.0.4; charset=utf-8'
 
@@ -20,6 +21,7 @@ const gauge = metric.bind(undefined, 'gauge')
 export function toPrometheus(
   { runs, queues, overdueMs, workers }: Stats,
   failures: FailureCount[],
+  lostTicks: LostTickTotals,
   reachesRedis: boolean | undefined,
 ): string {
   const ofQueues = (value: (queue: Stats['queues'][number]) => number): Sample[] =>
@@ -66,6 +68,8 @@ export function toPrometheus(
     gauge('workers', 'Workers whose lease is current.', [[{}, workers.length]]),
     gauge('worker_slots', 'Handlers that the workers can run at once.', ofWorkers('concurrency')),
     gauge('worker_slots_used', 'Handlers that the workers are running.', ofWorkers('running')),
+    metric('counter', 'ticks_dropped_total', 'Missed ticks that cronCatchUp left out.', [[{}, lostTicks.dropped]]),
+    metric('counter', 'ticks_skipped_total', 'Ticks for which their workflow made no run.', [[{}, lostTicks.skipped]]),
     reachesRedis === undefined
       ? ''
       : gauge('redis_up', '1 while the worker in this process reaches Redis.', [[{}, Number(reachesRedis)]]),

@@ -43,7 +43,7 @@ export interface Call<Path = string, Query = unknown, Body = unknown>
 export interface Route<Path extends string = string, Query = unknown, Body = unknown> {
   /** The operation's id. */
   name: string
-  method: 'GET' | 'POST' | 'PUT'
+  method: 'GET' | 'POST' | 'PUT' | 'DELETE'
   path: Path
   summary: string
   access: Access

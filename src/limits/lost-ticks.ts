@@ -5,18 +5,13 @@ import { groupBy } from '../base/group-by.js'
 import type { Db } from '../db/db.js'
 import { rowset } from '../db/rowset.js'
 import { instruments, labelsOf } from '../telemetry/metrics.js'
-import type { SkipCause } from '../types/schedules.js'
+import type { LostTickTotals, SkipCause } from '../types/schedules.js'
 
 export interface TickLoss {
   /** The id of a schedule, or of a workflow that has its own. */
   scheduleId: string
   cause: 'dropped' | SkipCause
   count: number
-}
-
-export interface LostTickTotals {
-  dropped: number
-  skipped: number
 }
 
 function totalsOf(losses: TickLoss[]): LostTickTotals {

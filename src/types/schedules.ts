@@ -59,6 +59,11 @@ export interface LostTicks {
   lastSkipCause?: SkipCause
 }
 
+export interface LostTickTotals {
+  dropped: number
+  skipped: number
+}
+
 /** A stored schedule. */
 export interface Schedule extends ScheduleName, ScheduleTiming<number>, LostTicks {
   /** The key or id that it was saved with. */

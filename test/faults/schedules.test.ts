@@ -101,6 +101,59 @@ describe('a schedule', PATIENT, () => {
   })
 })
 
+test(
+  'racing workers fire each tick of many schedules once, though one is killed in a round',
+  PATIENT,
+  async () => {
+    const box = await quietSandbox({ leaseMs: LEASE_MS })
+    const web = await box.engine()
+    await web.upsertWorkflow(workflow([delay('rest', '1h')], { tenantId: '*', key: 'flow' }))
+    const victim = await spawnWorker(box)
+    // This lock holds a round after it has taken its schedules, and before it stores their signals.
+    const blocker = await box.pool.connect()
+    onTestFinished(() => blocker.release(true))
+    await blocker.query('begin; lock table millrace_triggers in share mode')
+    const keys = Array.from({ length: 60 }, (_, n) => `user_${n}`)
+    const saveAll = (endAt?: Date) =>
+      Promise.all(
+        keys.map((key, n) =>
+          web.upsertSchedule({
+            tenantId: `t${n % 20}`,
+            key,
+            workflow: 'flow',
+            resourceId: key,
+            everyMs: '1s',
+            endAt,
+          }),
+        ),
+      )
+    const saved = await saveAll()
+    const blocked = 'select from pg_stat_activity where $1 = any(pg_blocking_pids(pid))'
+    await until(async () => (await box.pool.query(blocked, [blocker.processID])).rowCount > 0, 60_000)
+    await victim.kill()
+    await blocker.query('commit')
+    await Promise.all([spawnWorker(box), (await box.engine()).start()])
+    // These saves race with the rounds, and must neither lose a tick nor repeat one.
+    const endAt = new Date(Date.now() + 1500)
+    await saveAll(endAt)
+    await until(
+      async () => (await web.listSchedules({ limit: 100 })).items.every(({ nextTickAt }) => !nextTickAt),
+      60_000,
+    )
+    const { rows } = await box.pool.query(
+      `select resource_id as key, array_agg(payload ->> 'scheduledFor' order by seq) as times
+    from millrace_triggers g join millrace_workflow_runs on trigger_id = g.id group by 1`,
+    )
+    expect(rows).toHaveLength(keys.length)
+    for (const { key, times } of rows) {
+      const ticks = times.map(Date.parse)
+      expect(ticks[0]).toBe(saved[keys.indexOf(key)].nextTickAt.getTime())
+      expect(ticks.at(-1)).toBeGreaterThan(endAt.getTime() - 1000)
+      expectNoGapOrRepeat(ticks)
+    }
+  },
+)
+
 describe('a stored workflow that is unreadable', PATIENT, () => {
   test.for([
     ['null for its content', `'null'`],

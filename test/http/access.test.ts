@@ -5,6 +5,7 @@ import { routes } from '../../src/http/routes/index.js'
 import { action, ended, fail, pathsOf, refused, signal, untilRun, workflow } from '../support/index.js'
 import { apiOf, authenticate, ORIGIN, rig, WAIT } from './rig.js'
 
+const DAILY = { tenantId: 'acme', workflow: 'hold', everyMs: '1d' }
 const everything = { filter: { from: '1970-01-01' } }
 
 /**
@@ -54,6 +55,16 @@ const RULES = {
   'PUT /api/workflows/:id': { viewer: 403, stranger: 403, of: 'key', body: workflow() },
   'POST /api/workflows/:id/disable': { viewer: 403, stranger: 404, of: 'workflow' },
   'POST /api/workflows/:id/enable': { viewer: 403, stranger: 404, of: 'workflow' },
+  'GET /api/schedules': { viewer: 200, stranger: 200, query: '?tenantId=acme' },
+  'GET /api/overview/schedules': { viewer: 200, stranger: 200, query: '?tenantId=acme' },
+  'GET /api/schedules/:key': { viewer: 200, stranger: 404, of: 'schedule', query: '?tenantId=acme' },
+  'PUT /api/schedules/:key': {
+    viewer: 403,
+    stranger: 404,
+    of: 'schedule',
+    body: { ...DAILY, jitterMs: '1h' },
+  },
+  'DELETE /api/schedules/:key': { viewer: 403, stranger: 404, of: 'schedule', query: '?tenantId=acme' },
   'POST /tokens/:token': { open: 404 },
   'POST /webhooks/:name': { open: 401 },
   'GET /healthz': { open: 200 },
@@ -78,6 +89,7 @@ async function fixtures() {
     waiting: waiting.id,
     workflow: definition.id,
     key: 'fresh',
+    schedule: (await engine.upsertSchedule({ ...DAILY, key: 'daily' })).key,
   }
   const rules = Object.entries(RULES).flatMap(([route, rule]) =>
     (rule.isPaged ? [rule, { ...rule, query: '?limit=1' }] : [rule]).map((each) => [route, each]),
@@ -97,6 +109,7 @@ async function fixtures() {
     await engine.listRuns(),
     await engine.listTriggers(),
     await engine.listWorkflows(),
+    await engine.listSchedules(),
   ]
   return { ...api, walk, state }
 }

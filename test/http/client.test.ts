@@ -19,7 +19,15 @@ test('each route of the API has a method that reaches it', async () => {
     baseUrl: '',
     fetch: async (url, { method }) => lines.push(`${method} ${url}`) && Response.json({}),
   })
-  const firsts = { emit: {}, retryRuns: {}, cancelRuns: {}, upsertWorkflow: { key: 'x' } }
+  const firsts = {
+    emit: {},
+    retryRuns: {},
+    cancelRuns: {},
+    upsertWorkflow: { key: 'x' },
+    upsertSchedule: { key: 'x' },
+    getSchedule: { key: 'x' },
+    deleteSchedule: { key: 'x' },
+  }
   for (const { name, method, path } of routes.filter(({ path }) =>
     /^\/(api|tokens)\/(?!.*events$)/.test(path),
   )) {

@@ -109,6 +109,10 @@ test('the replies of every route fit the document, whatever handlers return, log
   await send('resolveWait', [waiting, 'a'], { body: { approved: true } })
   for (const name of ['pauseRun', 'resumeRun', 'cancelRun']) await send(name, [waiting])
   await send('startRun', [workflowId], { body: { tenantId: 'acme' } })
+  const schedule = { tenantId: 'acme', workflow: 'echoes', everyMs: '1d', endAt: '2999-01-01T00:00:00Z' }
+  await send('upsertSchedule', ['daily'], { body: schedule })
+  for (const name of ['listSchedules', 'listAllSchedules']) await send(name)
+  for (const name of ['getSchedule', 'deleteSchedule']) await send(name, ['daily?tenantId=acme'])
   await send('retryRun', [failed.id])
   await send('replay', [emitted.id], { body: { dryRun: true } })
   for (const name of ['listRunsByBody', 'countRunsByBody'])

@@ -178,6 +178,20 @@ test("a tenant's quotas are merged by name over the defaults, and a bad one chan
   ])
 })
 
+test('quotas and global limits are refused while a worker of 0.1.0 is up', async () => {
+  const box = await sandbox()
+  const engine = await box.engine()
+  await engine.start()
+  // The row of such a worker has no protocol.
+  await box.pool.query('update millrace_workers set protocol = null, version = null')
+  await refused('INVALID_STATE', engine.setTenantLimits('acme', { weight: 2, quotas: { crm: 5 } }))
+  await refused(
+    'INVALID_STATE',
+    engine.createWorkflow(forAll(undefined, { concurrency: { limit: 1, scope: 'global' } })),
+  )
+  expect(await engine.setTenantLimits('acme', { quotas: null })).toEqual({ weight: 1 })
+})
+
 describe("a workflow's global limit", () => {
   const tenants = ['a', 'b', 'c']
   const emitForAll = (engine, type: string) =>

@@ -270,3 +270,16 @@ describe('log lines', () => {
     expect(JSON.stringify(lines)).not.toContain('secret')
   })
 })
+
+it('counts dropped and skipped ticks', async () => {
+  const collect = measureHere()
+  const box = await sandbox({ logger: pino({ level: 'silent' }) })
+  const engine = await box.engine()
+  await engine.createWorkflow(workflow(undefined, { key: 'off', isEnabled: false }))
+  await engine.upsertSchedule({ tenantId: 'acme', key: 'hourly', workflow: 'off', everyMs: '1h' })
+  await box.pool.query("update millrace_schedules set next_tick_at = now() - interval '210 minutes'")
+  await engine.start()
+  await expect
+    .poll(collect, { timeout: 20_000 })
+    .toMatchObject({ 'millrace.ticks.dropped': 3, 'millrace.ticks.skipped': 1 })
+})

@@ -4,6 +4,7 @@ import { Component, type ReactNode } from 'react'
 import { OverviewPage } from '../overview/overview-page.js'
 import { RunPage } from '../run/run-page.js'
 import { RunsPage } from '../runs/runs-page.js'
+import { SchedulesPage } from '../schedules/schedules-page.js'
 import { SignalPage } from '../signals/signal-page.js'
 import { SignalsPage } from '../signals/signals-page.js'
 import { Page } from '../ui/page.js'
@@ -37,6 +38,8 @@ function pageOf({ section, id }: Route): ReactNode {
       return id ? <RunPage id={id} /> : <RunsPage />
     case 'workflows':
       return id ? <WorkflowPage id={id} /> : <WorkflowsPage />
+    case 'schedules':
+      return <SchedulesPage />
     case 'signals':
       return id ? <SignalPage id={id} /> : <SignalsPage />
     default:

@@ -9,7 +9,13 @@ import { changeToken, token, useCaller } from './session.js'
 import { useStored } from './stored.js'
 import { chooseTheme, useTheme } from './theme.js'
 
-const SECTIONS = { '': 'Overview', runs: 'Runs', workflows: 'Workflows', signals: 'Signals' }
+const SECTIONS = {
+  '': 'Overview',
+  runs: 'Runs',
+  workflows: 'Workflows',
+  schedules: 'Schedules',
+  signals: 'Signals',
+}
 
 export function Brand(): ReactNode {
   return (

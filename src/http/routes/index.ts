@@ -5,6 +5,7 @@ import type { Redactor } from '../redact.js'
 import { type Route, route } from '../route.js'
 import { inboundRoutes } from './inbound.js'
 import { runRoutes } from './runs.js'
+import { scheduleRoutes } from './schedules.js'
 import { signalRoutes } from './signals.js'
 import { startRoutes } from './starts.js'
 import { statusRoutes } from './status.js'
@@ -21,6 +22,7 @@ export const routes: Route[] = [
   ...runRoutes,
   ...steeringRoutes,
   ...workflowRoutes,
+  ...scheduleRoutes,
   ...statusRoutes,
   ...inboundRoutes,
   route({

@@ -53,6 +53,7 @@ export const statusRoutes = [
         toPrometheus(
           await engine.getStats(),
           await inspector.countFailures(),
+          await inspector.countLostTicks(),
           await inspector.reachesRedis(),
         ),
         {
