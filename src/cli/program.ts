@@ -352,6 +352,15 @@ export function program(): Command {
     })
     .showHelpAfterError('Add --help for the usage and examples.')
     .exitOverride()
-  for (const add of [addProcesses, addWorkflows, addSignals, addStoredSignals, addRuns, addSchedules, addUpkeep]) add(root)
+  for (const add of [
+    addProcesses,
+    addWorkflows,
+    addSignals,
+    addStoredSignals,
+    addRuns,
+    addSchedules,
+    addUpkeep,
+  ])
+    add(root)
   return root
 }

@@ -112,5 +112,14 @@ export const MIGRATIONS: { name: string; statements: string[] }[] = [
       "CREATE INDEX \"millrace_writers_confirmed\" ON \"millrace_stream_writers\" USING btree (\"run_id\",\"confirmed_in\");",
       "CREATE INDEX \"millrace_streams_age\" ON \"millrace_run_streams\" USING btree (\"created_at\",\"run_id\");"
     ]
+  },
+  {
+    "name": "0011_frequent_ticks",
+    "statements": [
+      "ALTER TABLE \"millrace_workflow_definitions\" ADD COLUMN \"tick_gap_ms\" bigint;",
+      "ALTER TABLE \"millrace_schedules\" ADD COLUMN \"tick_gap_ms\" bigint;",
+      "CREATE INDEX \"millrace_definitions_frequent\" ON \"millrace_workflow_definitions\" USING btree (\"tick_gap_ms\",\"next_tick_at\") WHERE tick_gap_ms is not null;",
+      "CREATE INDEX \"millrace_schedules_frequent\" ON \"millrace_schedules\" USING btree (\"tick_gap_ms\",\"next_tick_at\") WHERE tick_gap_ms is not null;"
+    ]
   }
 ]

@@ -68,8 +68,12 @@ export function toPrometheus(
     gauge('workers', 'Workers whose lease is current.', [[{}, workers.length]]),
     gauge('worker_slots', 'Handlers that the workers can run at once.', ofWorkers('concurrency')),
     gauge('worker_slots_used', 'Handlers that the workers are running.', ofWorkers('running')),
-    metric('counter', 'ticks_dropped_total', 'Missed ticks that cronCatchUp left out.', [[{}, lostTicks.dropped]]),
-    metric('counter', 'ticks_skipped_total', 'Ticks for which their workflow made no run.', [[{}, lostTicks.skipped]]),
+    metric('counter', 'ticks_dropped_total', 'Missed ticks that cronCatchUp left out.', [
+      [{}, lostTicks.dropped],
+    ]),
+    metric('counter', 'ticks_skipped_total', 'Ticks for which their workflow made no run.', [
+      [{}, lostTicks.skipped],
+    ]),
     reachesRedis === undefined
       ? ''
       : gauge('redis_up', '1 while the worker in this process reaches Redis.', [[{}, Number(reachesRedis)]]),

@@ -100,7 +100,7 @@ export async function listAllSchedules(db: Db, query: ScheduleQuery): Promise<Pa
         null, null, is_enabled, next_tick_at, created_at
       from ${definitions} where ${matching(definitions, sql`id`, query)} and deleted_at is null
         and (next_tick_at is not null or not is_enabled and ${ofSpec('cronExpression')} is not null) ${first})) kinds`
-  const unlisted = ['workflow', 'payload', 'resourceType', 'resourceId', 'updatedAt']
+  const unlisted = ['workflow', 'payload', 'resourceType', 'resourceId', 'tickGapMs', 'updatedAt']
   return newestPage(
     await db.rows<Fitted<SummaryRow>>(sql`select ${fields(schedules, 'r', unlisted)}, ${columns}, "hasMore",
         (select ${ofSpec('name')} from ${definitions} where id = r.definition_id) as "workflowName"

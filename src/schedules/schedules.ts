@@ -26,7 +26,7 @@ import {
 } from './schedules-sql.js'
 
 /** The columns that a caller sets. */
-type Settings = Omit<ScheduleRow, 'id' | 'nextTickAt' | 'createdAt' | 'updatedAt' | 'isEnabled'>
+type Settings = Omit<ScheduleRow, 'id' | 'nextTickAt' | 'tickGapMs' | 'createdAt' | 'updatedAt' | 'isEnabled'>
 
 const NO_LOSSES = {
   dropped: null,
@@ -79,6 +79,7 @@ async function save(tx: Db, settings: Settings, given: boolean | undefined): Pro
     id: old?.id ?? newId('sch'),
     isEnabled,
     nextTickAt: isEnabled ? (tickAfterSave(timingOf(settings), now, pending) ?? null) : null,
+    tickGapMs: old?.tickGapMs ?? null,
     createdAt: old?.createdAt ?? now,
     updatedAt: now,
   }

@@ -1,5 +1,5 @@
 // The statements of a round of ticks (see `ticks.ts`). Two tables hold schedules: `schedules`, and `definitions` for
-// a workflow's own. Both have `id`, `tenant_id` and `next_tick_at`, with the same indexes, so one statement serves either.
+// a workflow's own. They have the columns for ticks in common, with the same indexes, so one statement serves either.
 import { type SQL, sql } from 'drizzle-orm'
 import type { Db } from '../db/db.js'
 import { list, rowset } from '../db/rowset.js'
@@ -27,7 +27,7 @@ async function lockIds(tx: Db, select: SQL): Promise<string[]> {
   return (await tx.hot<{ id: string }>(sql`${select} for update skip locked`)).map(({ id }) => id)
 }
 
-/** Locks the schedules that have been due for longest. Like the next two, it skips those that another worker holds. */
+/** Locks the schedules that have been due for longest. Like the next three, it skips those that another worker holds. */
 export function lockOldest(tx: Db, table: ScheduleTable, now: number, limit: number): Promise<string[]> {
   return lockIds(
     tx,
@@ -49,13 +49,25 @@ export function lockNewest(
   )
 }
 
+/** The due rows. The time comes from a subquery, so that the planner cannot conclude from old statistics that few are due, and sort them all. */
+function dueIn({ t }: Db, table: ScheduleTable, now: number): SQL {
+  return sql`from ${t[table]} where next_tick_at <= (select ${timestamp(now)})`
+}
+
+/** Locks the due schedules that tick most often. */
+export function lockFrequent(tx: Db, table: ScheduleTable, now: number, limit: number): Promise<string[]> {
+  return lockIds(
+    tx,
+    sql`select id ${dueIn(tx, table, now)} and tick_gap_ms is not null order by tick_gap_ms, next_tick_at limit ${limit}`,
+  )
+}
+
 /**
  * Finds the next `tenants` tenants after `cursor` that have a schedule due, and locks an equal share of `limit`
  * schedules of each. Gives the cursor to go on from, which is `''` after the last tenant.
  *
- * Both lookups must use the index on the tenant and the time. The time comes from a subquery, so that the planner
- * cannot conclude from old statistics that few are due, and sort them all. `= any(array[…])` stands for `=`, with
- * which it might take the order from the index on the time alone.
+ * `= any(array[…])` stands for `=`, with which the planner might take the order from the index on the time alone, and
+ * pass over all of another tenant's schedules.
  */
 export async function lockInTurn(
   tx: Db,
@@ -63,7 +75,7 @@ export async function lockInTurn(
   { cursor, now }: { cursor: string; now: number },
   { tenants, limit }: { tenants: number; limit: number },
 ): Promise<{ ids: string[]; cursor: string }> {
-  const due = sql`from ${tx.t[table]} where next_tick_at <= (select ${timestamp(now)})`
+  const due = dueIn(tx, table, now)
   const inOrder = sql`order by tenant_id, next_tick_at`
   const [taken] = await tx.hot<{ ids: string[]; cursor: string }>(sql`with recursive walk as (
       select ${cursor}::text collate "C" as tenant, 0 as n
@@ -92,10 +104,12 @@ export async function moveOn(tx: Db, table: ScheduleTable, moves: Move[]): Promi
     at: ['int8', ({ nextTickAt }) => nextTickAt],
     definition_id: ['text', ({ definitionId }) => definitionId],
   })} where v.id = s.id`
+  const next = fromEpoch('v.at')
+  const gap = sql`coalesce(nullif(extract(epoch from ${next} - s.next_tick_at) * 1000, 0), s.tick_gap_ms)`
   const changes =
     table === 'schedules'
-      ? sql`(next_tick_at, definition_id) = (select ${fromEpoch('v.at')}, v.definition_id ${own})`
-      : sql`next_tick_at = (select ${fromEpoch('v.at')} ${own})`
+      ? sql`(next_tick_at, tick_gap_ms, definition_id) = (select ${next}, ${gap}, v.definition_id ${own})`
+      : sql`(next_tick_at, tick_gap_ms) = (select ${next}, ${gap} ${own})`
   await tx.hot(
     sql`update ${tx.t[table]} s set ${changes} where id = any(${list(
       'text',

@@ -4,8 +4,8 @@
 //
 // When more are due than a round takes, three rules keep that backlog from harming anyone:
 //
-// - A round takes the oldest, the newest, and a share for each of the next few tenants. So neither one tenant's
-//   thousands nor thousands of tenants' midnight hold up another schedule.
+// - A round takes the oldest, the newest, the most frequent, and a share for each of the next few tenants. So neither
+//   one tenant's thousands nor thousands of tenants' midnight hold up a schedule that ticks later, or more often.
 // - While the steps of several tenants wait for this worker, the backlog goes on slowly. Otherwise its runs would crowd
 //   in, and every other tenant's step would draw lots with them. Ticks that fall due meanwhile still fire.
 // - A tick is missed by how late it was when workers began on the backlog, and not by its wait in that backlog. That
@@ -19,11 +19,19 @@ import { countLostTicks, saveLostTicks, type TickLoss } from '../limits/lost-tic
 import type { Draft } from '../signals/drafts.js'
 import { afterStoring, type Stored, storeDrafts } from '../signals/store.js'
 import { type DueSchedule, PAYLOAD_BYTES_PER_ROUND, readDue } from './due.js'
-import { beginRound, lockInTurn, lockNewest, lockOldest, moveOn, type ScheduleTable } from './ticks-sql.js'
+import {
+  beginRound,
+  lockFrequent,
+  lockInTurn,
+  lockNewest,
+  lockOldest,
+  moveOn,
+  type ScheduleTable,
+} from './ticks-sql.js'
 
 const TABLES = ['definitions', 'schedules'] as const
 /** What a round takes of each table. Another tenant's step may have to wait for the runs of all of its tenants. */
-const PER_ROUND = { oldest: 24, newest: 8, inTurn: { tenants: 16, limit: 96 } }
+const PER_ROUND = { oldest: 16, newest: 8, frequent: 8, inTurn: { tenants: 16, limit: 96 } }
 /** A round that has this many ticks leaves the schedules that have to catch up to the next. */
 const TICKS_PER_ROUND = 1000
 /** Finding which ticks to drop takes about as long as firing this many. */
@@ -190,8 +198,9 @@ export class Ticker {
     const oldest = await lockOldest(tx, table, now, PER_ROUND.oldest)
     if (oldest.length < PER_ROUND.oldest) return oldest
     const newest = await lockNewest(tx, table, { after: 0, now }, PER_ROUND.newest)
+    const frequent = await lockFrequent(tx, table, now, PER_ROUND.frequent)
     const inTurn = await lockInTurn(tx, table, { cursor: this.#cursors[table], now }, PER_ROUND.inTurn)
     this.#cursors[table] = inTurn.cursor
-    return [...new Set([...oldest, ...newest, ...inTurn.ids])]
+    return [...new Set([...oldest, ...newest, ...frequent, ...inTurn.ids])]
   }
 }

@@ -311,6 +311,7 @@ export class Workflows {
       triggerType: spec.triggerType ?? null,
       isEnabled,
       nextTickAt: nextTickAt(old, spec, isEnabled, now),
+      tickGapMs: old?.tickGapMs ?? null,
       createdAt: old?.createdAt ?? now,
       updatedAt: now,
       deletedAt: null,

@@ -42,9 +42,6 @@ test.skipIf(lacks(CHROMIUM))(
     await shows(row('Nightly clean-up'), 'On the workflow', '30 2 * * *', 'Europe/Berlin')
     await shows(row('globex'), 'Disabled', 'up to 5m later')
     expect(await seriousFaults(page)).toEqual([])
-    await page.screenshot({ path: '/tmp/schedules/wide.png' }) // SHOT
-    await page.setViewportSize({ width: 390, height: 700 }) // SHOT
-    await page.screenshot({ path: '/tmp/schedules/narrow.png' }) // SHOT
     await page.goto(`${url}/#/schedules?tenantId=nobody`)
     await shows(page.getByRole('main'), 'No schedule matches')
   },

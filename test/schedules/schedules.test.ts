@@ -301,22 +301,37 @@ describe('ticks that are late', () => {
     expect(items.map(({ droppedTicks }) => droppedTicks).reverse()).toEqual([5, 4, 0])
   })
 
-  test('take turns between tenants, and are not missed by a worker that joins halfway', async () => {
-    const box = await sandbox()
-    const engine = await box.engine()
-    await engine.upsertWorkflow(shared('digest', {}, [delay('rest', '1d')]))
-    const timing = { workflow: 'digest', everyMs: '1h', cronCatchUp: 'none' }
-    for (const tenantId of ['heavy', 'quiet', 'wide'])
-      await engine.upsertSchedule({ ...named('a', tenantId), ...timing })
-    await box.pool.query(`
+  test.for([
+    ['one tenant', `'heavy'`, null],
+    ['many tenants', `'heavy' || n`, 1000],
+  ])(
+    "of %s hold up no other's, and are not missed by a worker that joins halfway",
+    async ([, tenant, quietGapMs]) => {
+      const box = await sandbox()
+      const engine = await box.engine()
+      await engine.upsertWorkflow(shared('digest', {}, [delay('rest', '1d')]))
+      await engine.upsertSchedule({
+        ...named('a', 'quiet'),
+        workflow: 'digest',
+        everyMs: '1h',
+        cronCatchUp: 'none',
+      })
+      // The quiet one is neither the oldest nor the newest. Among many tenants, it is one that ticks more often.
+      await box.pool.query(`
       insert into millrace_schedules (id, tenant_id, key, workflow, definition_id, every_ms, cron_catch_up, payload, is_enabled, next_tick_at, created_at, updated_at)
-      select id || n, tenant_id, key || n, workflow, definition_id, every_ms, cron_catch_up, payload, true, next_tick_at, created_at, updated_at
-      from millrace_schedules, generate_series(1, 199) n where tenant_id <> 'quiet';
+      select id || n, ${tenant}, key || n, workflow, definition_id, every_ms, cron_catch_up, payload, true,
+        next_tick_at + (n - 150) * interval '1 ms', created_at, updated_at
+      from millrace_schedules, generate_series(1, 300) n;
+      update millrace_schedules set tick_gap_ms = case when tenant_id = 'quiet' then ${quietGapMs} else 3600000 end;
       insert into millrace_ticker (id, busy_since, last_round_at) values (true, now() - interval '5 minutes', now())`)
-    await turnBack(box, '65 minutes')
-    await engine.start()
-    await until(async () => (await engine.getStats()).runs.waiting === 401)
-    const { rows } = await box.pool.query('select tenant_id from millrace_triggers order by seq limit 128')
-    expect(rows).toContainEqual({ tenant_id: 'quiet' })
-  })
+      await turnBack(box, '65 minutes')
+      await engine.start()
+      await until(async () => (await engine.getStats()).runs.waiting === 301)
+      const { rows } = await box.pool.query(
+        'select tenant_id from millrace_triggers where created_at = (select min(created_at) from millrace_triggers)',
+      )
+      expect(rows.length).toBeLessThan(150)
+      expect(rows).toContainEqual({ tenant_id: 'quiet' })
+    },
+  )
 })

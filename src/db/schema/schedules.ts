@@ -27,6 +27,8 @@ export function scheduleTables({ table, name }: Namer) {
       isEnabled: boolean('is_enabled').notNull(),
       /** Null while it is disabled, and after its last tick. */
       nextTickAt: instant('next_tick_at'),
+      /** The time from its last tick to its next, by which the frequent ones go first. Null until it has ticked. */
+      tickGapMs: bigint('tick_gap_ms', { mode: 'number' }),
       createdAt: instant('created_at').notNull(),
       updatedAt: instant('updated_at').notNull(),
     },
@@ -39,6 +41,7 @@ export function scheduleTables({ table, name }: Namer) {
       index(name('schedules_resource')).on(t.tenantId, t.resourceId).where(sql`resource_id is not null`),
       index(name('schedules_tick')).on(t.nextTickAt).where(sql`next_tick_at is not null`),
       index(name('schedules_turns')).on(t.tenantId, t.nextTickAt).where(sql`next_tick_at is not null`),
+      index(name('schedules_frequent')).on(t.tickGapMs, t.nextTickAt).where(sql`tick_gap_ms is not null`),
       check(name('schedules_timing'), sql`(cron_expression is null) <> (every_ms is null)`),
       check(name('schedules_ticking'), sql`next_tick_at is null or is_enabled`),
     ],

@@ -21,6 +21,8 @@ export function workflowTables({ table, name }: Namer) {
       triggerType: key('trigger_type'),
       isEnabled: boolean('is_enabled').notNull(),
       nextTickAt: instant('next_tick_at'),
+      /** As in `schedules`. */
+      tickGapMs: bigint('tick_gap_ms', { mode: 'number' }),
       createdAt: instant('created_at').notNull(),
       updatedAt: instant('updated_at').notNull(),
       deletedAt: instant('deleted_at'),
@@ -38,6 +40,7 @@ export function workflowTables({ table, name }: Namer) {
       index(name('definitions_all')).on(t.createdAt, t.id),
       index(name('definitions_tick')).on(t.nextTickAt).where(sql`next_tick_at is not null`),
       index(name('definitions_turns')).on(t.tenantId, t.nextTickAt).where(sql`next_tick_at is not null`),
+      index(name('definitions_frequent')).on(t.tickGapMs, t.nextTickAt).where(sql`tick_gap_ms is not null`),
       check(name('definitions_deleted'), sql`deleted_at is null or not is_enabled`),
       check(name('definitions_ticking'), sql`next_tick_at is null or is_enabled`),
     ],
