@@ -14,6 +14,9 @@ declare const { createHandler, toNodeHandler }: typeof import('millrace/http')
 // Values.
 declare const signal: import('millrace').TriggerInput
 declare const runId: string, definitionId: string, token: string, stripeSecret: string, githubSecret: string
+declare const tenantId: string, changedAccounts: string[]
+declare const customers: { id: string; cronExpression: string; cronTimezone: string }[]
+declare const friday: Date, monday: Date, expiresAt: Date
 declare const outageBegan: Date, outageEnded: Date
 declare const abortSignal: AbortSignal
 declare const order: { cents: number }, invoice: { id: string }
@@ -21,6 +24,7 @@ declare const order: { cents: number }, invoice: { id: string }
 // The application's clients.
 declare const pool: import('pg').Pool
 declare const redis: import('ioredis').Redis
+declare const connection: import('bullmq').ConnectionOptions
 declare const db: import('drizzle-orm/node-postgres').NodePgDatabase
 declare const prisma: {
   $transaction<Result>(work: (tx: Prisma.TransactionClient) => Promise<Result>): Promise<Result>
@@ -39,6 +43,13 @@ declare function refund(chargeId: string): Promise<void>
 declare function reserve(sku: string): Promise<void>
 declare function sendInvoice(reason: string): Promise<void>
 declare function sendReminder(to?: string, idempotencyKey?: string): Promise<void>
+declare function sendMail(mail: { to: string }): Promise<void>
+declare function remindOf(invoice: { invoiceId: string }): Promise<void>
+declare function sendDigest(customerId: string): Promise<void>
+declare function syncAccount(account: { accountId: string }): Promise<void>
+declare function buildReport(period: { month: string }): Promise<{ url: string }>
+declare function sendCode(message: { code: string }): Promise<void>
+declare function respond(report: { url: string }): void
 declare function loadInvoice(id: string): Promise<{ dueCents: number; email: string }>
 declare function loadSales(): Promise<{ cents: number }>
 declare function loadCosts(): Promise<{ cents: number }>
