@@ -1,4 +1,4 @@
-# Prometheus alert rules for Millrace. on-call.md says what to do about each.
+# Prometheus alert rules for Millrace. running/on-call.md says what to do about each.
 #
 # Scrape /metrics from a process that is not a worker, so that the figures keep coming with every worker down. Every
 # process gives the same figures, so the rules take their maximum. Give each installation a job of its own.

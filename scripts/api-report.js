@@ -12,7 +12,7 @@ const HEAD = `# Report of the public API
 
 Written by \`npm run api\`, so that any change to the API shows in a diff. Each namespace lists the exports
 of one entry point. A declaration that no namespace lists cannot be imported by name, though its shape is
-public. The reference for users is [API](api.md).
+public. The reference for users is [API](reference/api.md).
 
 `
 

@@ -9,7 +9,8 @@ import { faultySamples } from './docs/samples.js'
 function manual() {
   process.chdir(fileURLToPath(new URL('..', import.meta.url)))
   // The API report is generated, and its one block is a list of declarations.
-  const docs = readdirSync('docs').filter((name) => name.endsWith('.md') && !name.endsWith('.api.md'))
+  const files = readdirSync('docs', { recursive: true })
+  const docs = files.filter((name) => name.endsWith('.md') && !name.endsWith('.api.md'))
   return ['README.md', 'CONTRIBUTING.md', ...docs.map((name) => `docs/${name}`)]
 }
 

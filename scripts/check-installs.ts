@@ -98,7 +98,7 @@ async function freePort(): Promise<number> {
 
 /** A request starts a run, whose handler uses an injected service. The dashboard is served, and SIGTERM stops the worker. */
 async function useNest(folder: string): Promise<void> {
-  await writeSamples(folder, 'docs/frameworks.md', /^src\//)
+  await writeSamples(folder, 'docs/guides/frameworks.md', /^src\//)
   const flags =
     '--strict --skipLibCheck --types node --module nodenext --experimentalDecorators --emitDecoratorMetadata'
   await run(folder, tool('tsc'), ...flags.split(' '), '--rootDir', 'src', '--outDir', 'dist', 'src/main.ts')
@@ -142,7 +142,7 @@ async function useNest(folder: string): Promise<void> {
 
 /** Jest has no configuration here. The second test loads the other entry points, and runs a real worker. */
 async function useJest(folder: string): Promise<void> {
-  await writeSamples(folder, 'docs/testing.md', /\.test\.js$/)
+  await writeSamples(folder, 'docs/guides/testing.md', /\.test\.js$/)
   await copyFile(join(clone, 'test/support/under-jest.cjs'), join(folder, 'entries.test.js'))
   const report = await run(
     folder,

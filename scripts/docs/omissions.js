@@ -11,10 +11,10 @@ export function omissions(pages) {
   )
   const lists = {
     'README.md': pages.filter(({ path }) => path.startsWith('docs/')).map(({ path }) => `(${path})`),
-    'docs/troubleshooting.md': captures(read('src/base/errors.ts'), /\| '([A-Z_]+)'/g).map(
+    'docs/running/troubleshooting.md': captures(read('src/base/errors.ts'), /\| '([A-Z_]+)'/g).map(
       (code) => `### ${code}`,
     ),
-    'docs/tables.md': Object.values(snapshot.tables).map(
+    'docs/reference/tables.md': Object.values(snapshot.tables).map(
       ({ name }) => `\`${name.replace('millrace_', '')}\``,
     ),
   }

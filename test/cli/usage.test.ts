@@ -41,7 +41,7 @@ describe('usage', { timeout: 180_000 }, () => {
   })
 
   test('every command has an example in its help, and every flag is in the manual', () => {
-    const manual = readFileSync(join(projectRoot, 'docs/cli.md'), 'utf8')
+    const manual = readFileSync(join(projectRoot, 'docs/reference/cli.md'), 'utf8')
     const withChildren = (command) => [command, ...command.commands.flatMap(withChildren)]
     for (const command of withChildren(program())) {
       let help = ''

@@ -158,7 +158,7 @@ describe('the JSON Schema', { timeout: 180_000 }, () => {
     const accepts = new Ajv().compile(
       JSON.parse(readFileSync(join(projectRoot, 'workflow.schema.json'), 'utf8')),
     )
-    const manual = readFileSync(join(projectRoot, 'docs/workflow-files.md'), 'utf8')
+    const manual = readFileSync(join(projectRoot, 'docs/guides/workflow-files.md'), 'utf8')
     const example = parse(/```yaml\n(.*?)```/s.exec(manual)[1])
     for (const good of [everyStep, example, [example], { $schema: 'a', ...example }])
       expect(accepts(good), JSON.stringify(accepts.errors)).toBe(true)

@@ -8,7 +8,7 @@ export const README_EXAMPLE = firstMatch('README.md', /^```ts\n(.+?)^```/ms)
 export const README_OUTPUT = 'Reminding acme of in_7\ncompleted\n'
 
 /** What the manual tells users to put at the top of a bundle that is an ES module. */
-export const REQUIRE_BANNER = firstMatch('docs/installing.md', /--banner:js="(.+)"/)
+export const REQUIRE_BANNER = firstMatch('docs/learning/installing.md', /--banner:js="(.+)"/)
 
 /** Moves all but the imports into a function, since CommonJS has no `await` at the top. */
 export function withoutTopLevelAwait(code: string) {

@@ -166,6 +166,6 @@ test.skipIf(lacks('promtool'))(
     const rules = read('docs/alerts.yml')
     for (const name of rules.match(/millrace_\w+/g)) expect(text).toContain(`# TYPE ${name} `)
     for (const name of rules.match(/(?<=alert: )\w+/g))
-      expect(read('docs/on-call.md')).toContain(`### ${name}`)
+      expect(read('docs/running/on-call.md')).toContain(`### ${name}`)
   },
 )
