@@ -5,11 +5,14 @@ export {
   MillraceError,
   NonRetryableError,
   RetryAfterError,
+  StepError,
 } from './base/errors.js'
 export { ALL_TENANTS, type Limits } from './base/limits.js'
 export type { BuiltWorkflow, WorkflowBuilder } from './definition/builder/builders.js'
 export type { CompiledWorkflow, Deployable, Startable } from './definition/builder/compiled.js'
-export { defineJob, type JobContext } from './definition/builder/job.js'
+export { defineFunction } from './definition/builder/function.js'
+export type { FunctionContext, FunctionSteps } from './definition/builder/function-types.js'
+export { defineJob, type Job, type JobContext } from './definition/builder/job.js'
 export type { WorkflowOptions } from './definition/builder/options.js'
 export type { Stored } from './definition/builder/stored.js'
 export { defineTrigger, type Trigger } from './definition/builder/trigger.js'
@@ -52,6 +55,7 @@ export type {
   ErrorDetails,
   ExecutionLog,
   Page,
+  PauseReason,
   RunTimelineEntry,
   SkipReason,
   StepStatus,

@@ -1,4 +1,4 @@
-import type { WorkflowRun } from '../types/records.js'
+import type { ErrorDetails, WorkflowRun } from '../types/records.js'
 
 /** Why a call was refused. Later releases may add codes. */
 export type ErrorCode =
@@ -68,6 +68,27 @@ export class RetryAfterError extends Error {
   constructor(ms: number, message = `Retry after ${ms} ms`) {
     super(message)
     this.ms = ms
+  }
+}
+
+/** What a function's step rejects with once it has failed for good. It is the same on every execution of the body. */
+export class StepError extends Error {
+  override readonly name = 'StepError'
+  readonly code: FailureCode
+  readonly stepName: string
+  /** What the step's handler threw. */
+  readonly details?: ErrorDetails
+
+  constructor({
+    code,
+    message,
+    stepName,
+    details,
+  }: Pick<StepError, 'code' | 'message' | 'stepName' | 'details'>) {
+    super(message)
+    this.code = code
+    this.stepName = stepName
+    if (details) this.details = details
   }
 }
 

@@ -32,7 +32,7 @@ export function firstIdAt(prefix: 'trg', time: number): string {
 }
 
 /** A step run's id follows from its run and its number in that run, so it needs no column and no index. */
-export function stepRunId(runId: string, seq: number): string {
+export function stepRunId(runId: string, seq: number | string): string {
   return `stp_${runId.slice('run_'.length)}_${seq}`
 }
 

@@ -242,14 +242,26 @@ function addRuns(root: Command): void {
     ),
   )
     .option('-y, --yes', 'do not ask before retrying by a filter')
-    .option('--from-step <name>', 'run any ended run again from this top-level step')
+    .option(
+      '--from-step <name>',
+      'run any ended run again from this top-level step, or this step of a function',
+    )
     .action(run(async () => (await commands()).retry))
   define(runs, 'pause <id>', 'start no further step of a run', `runs pause ${id}`).action(
     run(async () => (await commands()).pause),
   )
-  define(runs, 'resume <id>', 'let a paused run go on', `runs resume ${id}`).action(
-    run(async () => (await commands()).resume),
+  withFilterFlags(
+    RUN_FILTERS,
+    define(
+      runs,
+      'resume [id]',
+      'let a paused run go on, or all that match',
+      `runs resume ${id}`,
+      'runs resume --workflow dunning',
+    ),
   )
+    .option('-y, --yes', 'do not ask before resuming by a filter')
+    .action(run(async () => (await commands()).resume))
 }
 
 function addSchedules(root: Command): void {

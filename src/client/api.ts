@@ -76,6 +76,7 @@ export interface Client {
   resolveToken(token: string, payload?: Record<string, unknown>): Promise<void>
   /** Retries every failed run that matches. The filter may be neither empty nor hold `undefined`. */
   retryRuns(filter: RunFilter): Promise<{ count: number }>
+  resumeRuns(filter: RunFilter): Promise<{ count: number }>
   /** Cancels every unfinished run that matches. The filter may be neither empty nor hold `undefined`. */
   cancelRuns(filter: RunFilter, reason?: string): Promise<{ count: number }>
 

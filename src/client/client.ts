@@ -97,6 +97,7 @@ export function createClient(options: ClientOptions): Client {
     resolveWait: async (id, step, payload) => post(path`/api/runs/${id}/waits/${step}`, payload),
     resolveToken: async (token, payload) => void (await post(path`/tokens/${token}`, payload)),
     retryRuns: async (filter) => post('/api/runs/retry', { filter: strict(filter) }),
+    resumeRuns: async (filter) => post('/api/runs/resume', { filter: strict(filter) }),
     cancelRuns: async (filter, reason) => post('/api/runs/cancel', { filter: strict(filter), reason }),
 
     listWorkflows: async (query, read) => get('/api/workflows', read, query),

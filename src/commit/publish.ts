@@ -40,8 +40,22 @@ function withoutMessages({ name, code, stack, cause, errors }: ErrorDetails): ob
   }
 }
 
-/** Writes a line for each step that a commit failed with no attempt left. */
+/** Writes a line for each step that a commit failed with no attempt left, and for a fault that paused its run. */
 function logFailures(logger: Logger, { runState: { run }, changes }: Commit): void {
+  if (changes.fault) {
+    const { code, stepName, message, details } = changes.fault
+    const { tenantId, id: runId, definitionId } = run
+    // Only the engine's own message is logged, since the body's may quote a payload.
+    const why =
+      code === 'NONDETERMINISTIC'
+        ? message
+        : 'Its body threw before it had come back to its latest recorded call.'
+    const error = details && withoutMessages(details)
+    logger.error(
+      { tenantId, runId, definitionId, code, stepName, error },
+      `The run of a function was paused. ${why}`,
+    )
+  }
   for (const { step, error, isHandled } of changes.failures) {
     const fields = {
       tenantId: run.tenantId,

@@ -11,10 +11,12 @@ import type { Questions } from '../interpreter/needs.js'
 import { ancestryOf, scopeOf } from '../interpreter/paths.js'
 import type { RunState } from '../interpreter/run-state.js'
 import type { Message } from '../interpreter/stored.js'
+import { lastOfChain } from './chains.js'
 import type { RecordCache } from './record-cache.js'
 import { type StepDetail, type StepRow, stepFields, toStep, withTask } from './rows.js'
 
 const MESSAGES_PER_READ = 200
+const CALLS_PER_READ = 1000
 /** What one run, and what all the runs of a query, may read of signals' payloads. Each run gets at least one signal. */
 const SIGNAL_BYTES_PER_READ = 4 * MIB
 const SIGNAL_BYTES_PER_QUERY = 16 * MIB
@@ -191,6 +193,44 @@ export const ANSWERERS: { [Kind in keyof Questions]: Answerer<Kind> } = {
     true,
   ),
 
+  async calls(db, asked, recordCache) {
+    const from = sql`${rowset(
+      'v',
+      numbered(asked, (ask) => [ask]),
+      { ...ASKER, after: ['text', ({ part }) => part] },
+    )} cross join lateral (select * from ${db.t.steps} where run_id = v.run_id and scope = '' and path > v.after and parent_seq = 1
+      order by path limit ${sql.raw(String(CALLS_PER_READ))}) s`
+    return (await readSteps(db, recordCache, asked.length, from, 'light')).map((items) => ({
+      items,
+      more: items.length === CALLS_PER_READ,
+    }))
+  },
+
+  /** Steps are indexed by `seq` only from 50 on, so an earlier one is looked for among all the steps of its run. */
+  changedSteps(db, asked, recordCache) {
+    const { history, steps } = db.t
+    const from = sql`${rowset(
+      'v',
+      numbered(asked, (ask) => [ask]),
+      { ...ASKER, revision: ['int4', ({ part }) => part] },
+    )} cross join lateral (
+        select array_agg(distinct (entry -> 'step' ->> 0)::int4) as seqs from ${history}, json_array_elements(entries) entry
+        where run_id = v.run_id and revision > v.revision and (entry -> 'step' ->> 0)::int4 > 1
+      ) c cross join lateral (
+        select * from ${steps} where run_id = v.run_id and seq >= 50 and seq = any(c.seqs)
+        union all
+        select * from ${steps} where c.seqs[1] < 50 and run_id = v.run_id and seq < 50 and seq = any(c.seqs) offset 0
+      ) s`
+    return readSteps(db, recordCache, asked.length, from, 'light')
+  },
+
+  async lastRestart(db, asked) {
+    const ids: string[] = []
+    for (const { runState } of asked)
+      ids.push((await lastOfChain(db, runState.run.id)) ?? runState.run.restartedAs ?? '')
+    return ids
+  },
+
   /** `last` has each item's last result. Nested items, whose scopes have a further `/`, are left out. */
   async itemResults(db, asked) {
     const rows = await db.hot<{
@@ -307,7 +347,7 @@ export const ANSWERERS: { [Kind in keyof Questions]: Answerer<Kind> } = {
     const { triggers, values } = db.t
     const wanted = sql`tenant_id = v.tenant_id and type = v.type and (reach = 'live' or reach = 'replay' and v.is_replay)
       and (seq > own.seq or seq < own.seq and (created_at >= own.since or id = v.named and v.late))
-      and (select true from ${values} where run_id = v.run_id and key = v.taken || g.id) is null`
+      and v.left_out -> g.id is null and (select true from ${values} where run_id = v.run_id and key = v.taken || g.id) is null`
     const page = sql.raw('order by seq limit v.most')
     const rows = await db.hot<
       SignalRef & { n: number }
@@ -327,12 +367,17 @@ export const ANSWERERS: { [Kind in keyof Questions]: Answerer<Kind> } = {
           most: ['int4', ({ part }) => part.limit],
           late: ['bool', ({ part }) => part.late],
           taken: ['text', ({ part }) => part.takenPrefix],
+          origin: ['int8', ({ part }) => part.origin],
+          left_out: [
+            'jsonb',
+            ({ part }) => part.except && Object.fromEntries(part.except.map((id) => [id, true])),
+          ],
           lookback_ms: ['int8', ({ part }) => part.lookbackMs || null],
         },
       )},
-      lateral (select seq, since, greatest(v.after, case when since is null then seq else coalesce((select seq from ${triggers}
-          where tenant_id = v.tenant_id and created_at < since - ${LATE_AFTER} order by created_at desc limit 1), 0) end) as after
-        from (select seq, created_at - ${milliseconds(sql`v.lookback_ms`)} as since from ${triggers} where id = v.own_id limit 1) s offset 0) own,
+      lateral (select seq, since, greatest(v.after, case when since is null then seq else least(seq, coalesce((select seq from ${triggers}
+          where tenant_id = v.tenant_id and created_at < since - ${LATE_AFTER} order by created_at desc limit 1), 0)) end) as after
+        from (select coalesce(v.origin, seq) as seq, created_at - ${milliseconds(sql`v.lookback_ms`)} as since from ${triggers} where id = v.own_id limit 1) s offset 0) own,
       lateral (
         (select * from ${triggers} g where v.resource_id is null and seq > own.after and ${wanted} ${page})
         union all
@@ -365,6 +410,15 @@ export const ANSWERERS: { [Kind in keyof Questions]: Answerer<Kind> } = {
         return signal ? { signal, seq } : []
       }),
     }))
+  },
+
+  async signalSeqs(db, asked) {
+    const ids = asked.flatMap(({ ask }) => ask)
+    const rows = await db.hot<{ id: string; seq: number }>(
+      sql`select id, seq from ${db.t.triggers} where id = any(${list('text', ids)})`,
+    )
+    const seqs = new Map(rows.map(({ id, seq }) => [id, seq]))
+    return asked.map(() => seqs)
   },
 
   pause: async (_db, asked) => asked.map(() => undefined),

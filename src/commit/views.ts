@@ -2,6 +2,7 @@ import { stepRunId } from '../base/ids.js'
 import { Json } from '../base/json.js'
 import { defineLazy } from '../base/lazy.js'
 import type { Row } from '../db/schema/index.js'
+import { givesContext } from '../definition/function-shape.js'
 import {
   type Instant,
   isDryRun,
@@ -78,6 +79,8 @@ export function runSummary(run: Run): WorkflowRunSummary {
       uniqueKey: run.uniqueKey,
       expiresAt: dateOf(run.state.expiresAt ?? null),
       error: run.error && Json.of(run.error).copy(),
+      pauseReason: status === 'paused' ? structuredClone(run.state.pauseReason) : undefined,
+      restartedAs: run.restartedAs,
       startedAt: dateOf(run.startedAt),
       completedAt: status === 'completed' ? endedAt : undefined,
       failedAt: status === 'failed' ? endedAt : undefined,
@@ -103,7 +106,7 @@ export function runView(run: Run, version: Version, context: Map<string, Json>, 
   const view = runSummary(run) as WorkflowRun
   view.context = contextView(context)
   if (run.status === 'completed' && run.output) view.output = run.output.copy()
-  else if (run.status === 'completed' && version.spec.output === undefined) view.output = contextView(context)
+  else if (run.status === 'completed' && givesContext(version.spec)) view.output = contextView(context)
   if (lazy) defineLazy(view, 'definitionSnapshot', () => snapshotOf(version).copy())
   else view.definitionSnapshot = snapshotOf(version).copy()
   return view

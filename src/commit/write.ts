@@ -13,11 +13,12 @@
 //   child_signals, new_tickets the signals of child runs, and run limit entries
 //   outcomes                   why a signal started no run of some workflows
 //   *_messages, *_values, *_subscriptions, cached      what runs keep under keys
+//   passed_tickets, paused     for functions: a restarted run's place under limits, and the pauses that bodies must heed
 //
 // Every row to be written names its owner: the existing run that it belongs to, or the new signal that started its
 // run. Each part writes only the rows whose owner is in `ok`. So a repeated signal, or a run that another process
 // changed first, writes nothing at all, and the rest of the batch still commits.
-import { sql } from 'drizzle-orm'
+import { type SQL, sql } from 'drizzle-orm'
 import { fingerprintOf } from '../base/fingerprint.js'
 import type { Db } from '../db/db.js'
 import type { Piece } from '../db/template.js'
@@ -26,6 +27,7 @@ import { NOW } from '../interpreter/model.js'
 import type { Changes, RunState } from '../interpreter/run-state.js'
 import type { Placer, Task } from './tasks.js'
 import { taskId } from './tasks.js'
+import { passedPlaces, pausedBodies } from './write/functions.js'
 import { noteParts } from './write/notes.js'
 import { type Change, fixedPart, gather, hasRows, type Owned } from './write/parts.js'
 import { recordParts } from './write/records.js'
@@ -70,6 +72,8 @@ export interface Commit {
   runState: RunState
   changes: Changes
   tasks: Task[]
+  /** For a body that keeps its claim: its tenant or its queue is paused. */
+  isHeldBack: boolean
 }
 
 export interface Written {
@@ -115,11 +119,26 @@ function placeTasks(owned: Owned[], place: Placer | undefined): Change<Task>[] {
 
 const CLOCK = template<void>((db) => sql`with clock as (select ${db.now} as now)`)()
 
-/** The statement's result: its time, the owners that were written, and the claimed tasks that have started. */
-const REPORT = template<void>(
-  () => sql`select now, to_json(array(select id from ok)) as ok,
-    to_json(array(select id from new_tasks where started_at is not null)) as started from clock`,
-)()
+/** The statement's result. */
+interface Report {
+  now: number
+  /** The owners that were written. */
+  ok: string[]
+  /** The claimed tasks that have started. */
+  started: string[]
+  /** See `pausedBodies`. */
+  paused?: string[]
+}
+
+function report(paused: SQL): Piece {
+  return template<void>(
+    () => sql`select now, to_json(array(select id from ok)) as ok,
+      to_json(array(select id from new_tasks where started_at is not null)) as started ${paused} from clock`,
+  )()
+}
+
+const REPORT = report(sql``)
+const REPORT_WITH_PAUSED = report(sql`, to_json(array(select run_id from paused)) as paused`)
 
 /** The owners whose changes are written: the signals that were stored and the runs that advanced. */
 function okOf(...sources: string[]): Piece {
@@ -214,6 +233,7 @@ function changeParts(db: Db, arrivals: Arrival[], owned: Owned[], placed: Change
     tasks.aborted,
     childSignals(signalsOfChildren(owned)),
     newRunLimitEntries(runLimitEntriesOf(arrivals, owned)),
+    passedPlaces(owned),
     ...notes.others,
   ]
   if (!db.prepares) return [tasks.added, ...always.concat(...common, rare).filter(hasRows)]
@@ -229,23 +249,25 @@ export async function write(db: Db, writes: Writes): Promise<Written> {
   for (const arrival of arrivals) for (const runState of arrival.runs) own(owned, ownerOf(arrival), runState)
   addFingerprints(db, owned)
   const tasks = placeTasks(owned, place)
+  const paused = pausedBodies(owned)
   const pieces = [
     CLOCK,
     ...okParts(writes, owned.filter(claimsKey)),
     ...changeParts(db, arrivals, owned, tasks),
     ...outcomeParts(arrivals),
-    REPORT,
+    ...(hasRows(paused) ? [paused, REPORT_WITH_PAUSED] : [REPORT]),
   ]
-  const [result] = await db.fill<{ now: number; ok: string[]; started: string[] }>(pieces, {
-    hasShortLockTimeout,
-  })
+  const [result] = await db.fill<Report>(pieces, { hasShortLockTimeout })
   if (!result) throw new Error('The commit statement returned no row')
   const { now } = result
   const ok = new Set(result.ok)
   const started = new Set(result.started)
   const commits = new Map<RunState, Commit>()
   for (const { owner, runState } of owned)
-    if (ok.has(owner)) commits.set(runState, { runState, changes: runState.committed(now), tasks: [] })
+    if (ok.has(owner)) {
+      const isHeldBack = result.paused?.includes(runState.run.id) ?? false
+      commits.set(runState, { runState, changes: runState.committed(now), tasks: [], isHeldBack })
+    }
   for (const { runState, item } of tasks) {
     if (item.step.task && started.has(item.id)) item.step.task.startedAt = now
     commits.get(runState)?.tasks.push(item)

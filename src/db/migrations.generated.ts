@@ -121,5 +121,14 @@ export const MIGRATIONS: { name: string; statements: string[] }[] = [
       "CREATE INDEX \"millrace_definitions_frequent\" ON \"millrace_workflow_definitions\" USING btree (\"tick_gap_ms\",\"next_tick_at\") WHERE tick_gap_ms is not null;",
       "CREATE INDEX \"millrace_schedules_frequent\" ON \"millrace_schedules\" USING btree (\"tick_gap_ms\",\"next_tick_at\") WHERE tick_gap_ms is not null;"
     ]
+  },
+  {
+    "name": "0012_functions",
+    "statements": [
+      "ALTER TABLE \"millrace_workflow_runs\" ADD COLUMN \"restarted_as\" text collate \"C\";",
+      "ALTER TABLE \"millrace_workflow_runs\" ADD COLUMN \"first_run_id\" text collate \"C\";",
+      "ALTER TABLE \"millrace_tasks\" ADD COLUMN \"extra_slots\" integer DEFAULT 0 NOT NULL;",
+      "CREATE INDEX \"millrace_runs_chain\" ON \"millrace_workflow_runs\" USING btree (\"first_run_id\") WHERE first_run_id is not null and restarted_as is null;"
+    ]
   }
 ]

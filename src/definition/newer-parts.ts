@@ -2,6 +2,7 @@
 // such a worker is live.
 import { newerPartIn } from '../expressions/expression.js'
 import type { WorkflowSpec } from '../types/workflows.js'
+import { isFunction } from './function-shape.js'
 import { expressionsOf } from './validate.js'
 import { allSteps } from './walk.js'
 
@@ -9,10 +10,11 @@ import { allSteps } from './walk.js'
 const NEWER_PARTS: Record<string, (spec: WorkflowSpec) => boolean> = {
   'concurrency.scope': (spec) => spec.concurrency?.scope === 'global',
   'throttle.scope': (spec) => spec.throttle?.scope === 'global',
-  stepDefaults: (spec) => 'stepDefaults' in spec,
   expiresAfterMs: (spec) => 'expiresAfterMs' in spec,
   lookbackMs: (spec) => [...allSteps(spec), ...(spec.cancelOn ?? [])].some((each) => 'lookbackMs' in each),
   timeoutAt: (spec) => [...allSteps(spec)].some((step) => 'timeoutAt' in step),
+  // Such a worker runs no step of a function.
+  stepDefaults: (spec) => spec.stepDefaults !== undefined && !isFunction(spec),
 }
 
 /** The name of the workflow's first such part, if it has one. */

@@ -11,7 +11,7 @@ type Fields = Record<string, unknown>
 const shown = (ms: number): string => `"${formatDuration(ms)}"`
 
 /** Warns of a backoff that `maxBackoffMs` cuts short. Returns the wait before the second attempt, if there is one. */
-function reviewBackoff(policy: unknown, at: Path, review: Review): number | undefined {
+export function reviewBackoff(policy: unknown, at: Path, review: Review): number | undefined {
   if (!isRecord(policy)) return undefined
   const { maxAttempts, backoff, backoffMs, maxBackoffMs: cap = DEFAULT_MAX_BACKOFF_MS } = policy
   if (typeof backoffMs !== 'number' || typeof cap !== 'number' || maxAttempts === 1) return undefined

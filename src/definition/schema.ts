@@ -85,6 +85,10 @@ export const workflowSchema = fields({
   output: template.optional(),
   timeoutMs: positiveDuration.optional(),
   expiresAfterMs: positiveDuration.optional(),
+  stepDefaults: fields({
+    retryPolicy: COMMON_FIELDS.retryPolicy,
+    timeoutMs: COMMON_FIELDS.timeoutMs,
+  }).optional(),
   cancelOn: list(
     fields({
       signal: name,

@@ -8,7 +8,7 @@ import { nameFault } from '../base/names.js'
 import { recordsOf } from '../base/shapes.js'
 import type { StoredStep, WorkflowSpec } from '../types/workflows.js'
 import { readSchedule, zoneFault } from './cron/schedule.js'
-import { reviewDebounce } from './option-warnings.js'
+import { reviewBackoff, reviewDebounce } from './option-warnings.js'
 import { Review, type Scope } from './review.js'
 import { returnedStepsSchema, workflowSchema } from './schema.js'
 import { type Place, reviewSteps } from './step-rules.js'
@@ -97,6 +97,13 @@ function reviewScopes(workflow: Fields, review: Review): void {
   }
 }
 
+function reviewStepDefaults(defaults: unknown, review: Review): void {
+  if (!isRecord(defaults)) return
+  review.storeDurations(defaults, 'timeoutMs')
+  review.storeDurations(defaults.retryPolicy, 'backoffMs', 'maxBackoffMs')
+  reviewBackoff(defaults.retryPolicy, ['stepDefaults', 'retryPolicy'], review)
+}
+
 function placeOf(
   review: Review,
   scope: Scope,
@@ -122,6 +129,7 @@ function readWorkflow(input: unknown, review: Review, needsTenant: boolean, rule
   review.storeDurations(workflow, 'timeoutMs', 'expiresAfterMs')
   reviewSteps(workflow.steps, ['steps'], { ...top, runTimeoutMs: workflow.timeoutMs })
   reviewSteps(workflow.finally, ['finally'], top)
+  reviewStepDefaults(workflow.stepDefaults, review)
   reviewSchedule(workflow, review)
   review.names(workflow, [], ['triggerType', 'environmentFilter', 'resourceTypeFilter'])
   review.config(workflow.config, ['config'])

@@ -81,8 +81,8 @@ function backlog({ t }: Db): SQL {
 /** One row: for each tenant, the slots that it holds in these queues, and in all. */
 function holders(db: Db, { queues, inFlight }: AdmitRequest): SQL {
   return sql`select coalesce(jsonb_object_agg(tenant_id, jsonb_build_array(here, anywhere)), '{}') as counts, count(*) as tenants from (
-    select tenant_id, count(*) as anywhere,
-      count(*) filter (where ${queues === undefined} or queue = any(${list('text', queues ?? [])})) as here
+    select tenant_id, sum(1 + extra_slots) as anywhere,
+      sum(1 + extra_slots) filter (where ${queues === undefined} or queue = any(${list('text', queues ?? [])})) as here
     from ${admittedTasks(db, inFlight)} group by tenant_id) f`
 }
 

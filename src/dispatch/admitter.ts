@@ -115,6 +115,11 @@ export class Admitter {
     return isNextChoice({ tenantId, priority, isOfNewRun: revision === 0 }, this.#knownWaiting())
   }
 
+  /** Whether admission would give a free slot to some other task before this run's next step. */
+  othersWait({ tenantId, priority }: Run): boolean {
+    return !isNextChoice({ tenantId, priority, isOfNewRun: false }, this.#knownWaiting())
+  }
+
   #knownWaiting(): Waiting {
     if (this.#backlogs.size === 0) return 'nothing'
     return this.#isKeepingUp && this.room > 0 ? 'arrivals' : this.#waiting

@@ -13,6 +13,7 @@ import { isRestricted } from '../db/rule-terms.js'
 import { DEFAULT_TABLE_PREFIX, defineTables } from '../db/schema/index.js'
 import { milliseconds } from '../db/sql-terms.js'
 import { type Piece, template } from '../db/template.js'
+import { unguardedHandler } from '../interpreter/changes.js'
 import type { Run } from '../interpreter/model.js'
 import { scopeOf } from '../interpreter/paths.js'
 import type { RunState } from '../interpreter/run-state.js'
@@ -159,7 +160,7 @@ export async function claim(
     return {
       id,
       queue,
-      handler,
+      handler: unguardedHandler(handler),
       quarantined,
       holder,
       runState,

@@ -140,6 +140,8 @@ export interface EngineMethods<Confined extends boolean> {
   cancelRuns(filter: Omit<RunQuery, keyof PageOptions>, reason?: string): Promise<{ count: number }>
   /** Retries every failed run that matches. The filter may be neither empty nor hold `undefined`. */
   retryRuns(filter: Omit<RunQuery, keyof PageOptions>): Promise<{ count: number }>
+  /** Resumes every paused run that matches. The filter may be neither empty nor hold `undefined`. */
+  resumeRuns(filter: Omit<RunQuery, keyof PageOptions>): Promise<{ count: number }>
   /** Deletes old ended runs with all that they own, and old signals that nothing needs any more. */
   prune(options: PruneOptions): Promise<Pruned>
   /** Counts of runs and steps, and the live workers. */

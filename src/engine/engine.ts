@@ -79,11 +79,11 @@ function runtimeFor(settings: Settings, registry: Registry, testOptions?: TestOp
   }
 }
 
-/** @internal Makes an engine, and also returns its runtime, which the command line and the test kit need. */
+/** @internal Makes an engine, and also returns its runtime and registry, which the command line and the test kit need. */
 export function assemble<Services>(
   config: EngineConfig<Services>,
   testOptions?: TestOptions,
-): { engine: Engine<Services>; runtime: Runtime } {
+): { engine: Engine<Services>; runtime: Runtime; registry: Registry } {
   const settings = parseConfig(config)
   const registry = new Registry()
   const runtime = runtimeFor(settings, registry, testOptions)
@@ -117,7 +117,11 @@ export function assemble<Services>(
     pauseQueue: (name) => setPaused(runtime, 'queue', name, true),
     resumeQueue: (name) => setPaused(runtime, 'queue', name, false),
   }
-  return { engine: Object.assign(engine, { [INSPECTOR]: inspect(runtime, lifecycle, watchers) }), runtime }
+  return {
+    engine: Object.assign(engine, { [INSPECTOR]: inspect(runtime, lifecycle, watchers) }),
+    runtime,
+    registry,
+  }
 }
 
 /** Makes an engine. It connects to nothing until it is first used. */

@@ -1,7 +1,7 @@
 import { prune } from '../maintenance/prune.js'
 import { readAll } from '../queries/paging.js'
 import { getStats } from '../queries/stats.js'
-import { cancelRuns, retryRuns } from '../runs/bulk.js'
+import { cancelRuns, resumeRuns, retryRuns } from '../runs/bulk.js'
 import { RunCommands } from '../runs/commands.js'
 import { RunDetails } from '../runs/details.js'
 import { watchTimeline } from '../runs/follow.js'
@@ -83,6 +83,7 @@ export function methodsFor(parts: EngineParts, tenantId?: string): EngineMethods
     replayMany: (filter, options) => replayMany(runtime, filter, options, tenantId),
     cancelRuns: (filter, reason) => cancelRuns(runtime, filter, reason, tenantId),
     retryRuns: (filter) => retryRuns(runtime, filter, tenantId),
+    resumeRuns: (filter) => resumeRuns(runtime, filter, tenantId),
     prune: (options) => prune(runtime, options, tenantId),
     getStats: (query) => getStats(runtime, query, tenantId),
   }

@@ -83,6 +83,8 @@ const summary = record(
       { code: text, message: text },
       { stepName: text, fingerprint: text, details: ErrorDetails },
     ),
+    pauseReason: record({ code: text, message: text }, { stepName: text, details: ErrorDetails }),
+    restartedAs: text,
     startedAt: time,
     completedAt: time,
     failedAt: time,
@@ -221,6 +223,7 @@ const Stats = z.object({
     }),
   ),
   overdueMs: z.number(),
+  pausedByFault: count,
   workers: z.array(
     record(
       {

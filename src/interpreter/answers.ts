@@ -5,12 +5,16 @@
 import { MillraceError, quote } from '../base/errors.js'
 import { stepRunId } from '../base/ids.js'
 import { Json } from '../base/json.js'
+import { BODY_NAME, isFunction } from '../definition/function-shape.js'
 import { allSteps } from '../definition/walk.js'
+import { callPath } from './functions/call-paths.js'
+import { hasOutcome } from './functions/calls.js'
+import { takeResult } from './functions/offers.js'
 import type { Step } from './model.js'
 import type { Flow } from './needs.js'
 import type { RunState } from './run-state.js'
 import { lookLater } from './signal-search.js'
-import { answerKey, locateWait, nameIn, waitKeySeenFrom } from './wait-keys.js'
+import { answerKey, formatWaitKey, locateWait, nameIn, waitKeySeenFrom } from './wait-keys.js'
 import { act } from './walk.js'
 
 function refuse(message: string): MillraceError {
@@ -30,6 +34,7 @@ function* openWaits(runState: RunState): Flow<Step[]> {
 function mayStillWait({ run, version }: RunState, waitKey: string): boolean {
   const { phase, outcome } = run.state
   if (outcome === undefined) return true
+  if (isFunction(version.spec)) return false
   const waitName = nameIn(waitKey)
   return (
     phase !== 'done' && ![...allSteps({ steps: version.spec.steps })].some(({ name }) => name === waitName)
@@ -45,12 +50,20 @@ export function* answerAtKey(runState: RunState, waitKey: string, payload: Json)
     )
   if (yield* runState.value(answerKey(waitKey))) throw refuse('That wait was already answered, or has ended.')
   const result = new Json(`{"payload":${payload.text}}`)
-  runState.setValue(answerKey(waitKey), result)
   const step = (yield* openWaits(runState)).find((wait) => wait.state.slot === waitKey)
+  if (step?.state.call?.hasSchema) return yield* act(runState, step, () => takeResult(runState, step, result))
+  runState.setValue(answerKey(waitKey), result)
   if (step && !run.state.paused) return yield* act(runState, step, () => ({ to: 'complete', result }))
   // The detail has the fields of a step, so that `redact` masks the answer wherever it masks the wait's result.
   runState.record('answer_held', step, { stepName: nameIn(waitKey), result: result.shared })
   if (step) lookLater(runState, step.path)
+}
+
+/** Only its body knows a function's waits, so an answer is kept for any name that the body has yet to wait under. */
+function* mayBeCalledLater(runState: RunState, name: string): Flow<boolean> {
+  if (!isFunction(runState.version.spec) || name === BODY_NAME || name.startsWith('stp_')) return false
+  const first = yield* runState.find(callPath(name, 0))
+  return !first || (first.type === 'wait' && !hasOutcome(first) && !first.state.call?.fields?.signal)
 }
 
 /** Answers the wait with this name or step run id. */
@@ -61,6 +74,8 @@ export function* answerWait(runState: RunState, nameOrId: string, payload: Json)
   if (another)
     throw refuse(`Run ${id} has several open waits named ${quote(nameOrId)}. Name one by its step run id.`)
   if (only?.state.slot !== undefined) return yield* answerAtKey(runState, only.state.slot, payload)
+  if (yield* mayBeCalledLater(runState, nameOrId))
+    return yield* answerAtKey(runState, formatWaitKey(nameOrId, [0]), payload)
   const around = locateWait(runState, nameOrId, yield* runState.live())
   const waitKey = around?.length === 0 ? waitKeySeenFrom(runState, undefined, nameOrId, around) : undefined
   if (waitKey !== undefined) return yield* answerAtKey(runState, waitKey, payload)

@@ -1,6 +1,7 @@
 // The messages that a child run sends to its caller, which is the `workflow` step of the parent run that started it.
 // The caller's side is in `steps/child.ts`.
 import { Json } from '../base/json.js'
+import { givesContext } from '../definition/function-shape.js'
 import { hasEnded } from '../types/records.js'
 import { NOW } from './model.js'
 import type { Flow } from './needs.js'
@@ -22,13 +23,13 @@ export function reportStart(runState: RunState): void {
 
 /** Tells the caller how this run ended. If the caller has asked for a retry meanwhile, schedules that instead. */
 export function* reportEnding(runState: RunState): Flow {
-  const { id, parentRunId, state, status, error, cancelReason } = runState.run
-  if (!parentRunId || !state.caller || !hasEnded(status)) return
+  const { id, firstRunId, parentRunId, state, status, error, cancelReason } = runState.run
+  if (!parentRunId || !state.caller || !hasEnded(status) || runState.run.restartedAs) return
   const { path, call, awaitsRetry } = state.caller
   if (awaitsRetry) return runState.schedule('revive', { type: 'revive', call }, NOW)
   if (yield* defersReport(runState)) return
   let output = runState.run.output
-  if (status === 'completed' && runState.version.spec.output === undefined) {
+  if (status === 'completed' && givesContext(runState.version.spec)) {
     yield* runState.readScopes([RUN_SCOPE])
     output = Json.of(
       Object.fromEntries([...contextOf(runState)].map(([name, result]) => [name, result.shared])),
@@ -36,7 +37,7 @@ export function* reportEnding(runState: RunState): Flow {
   }
   runState.send(parentRunId, {
     type: 'childEnded',
-    runId: id,
+    runId: firstRunId ?? id,
     path,
     call,
     status,

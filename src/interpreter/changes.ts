@@ -6,10 +6,24 @@ import type { Message } from './stored.js'
 /** A step that a worker should run. */
 export interface TaskRequest {
   queue: string
-  /** `action:<name>` or `condition:<name>`. */
+  /** `action:<name>` or `condition:<name>`, maybe guarded (see `guardedHandler`). */
   handler: string
   /** The step's worker has crashed under it repeatedly, so the step must run with no other handler beside it. */
   quarantined: boolean
+}
+
+const GUARD = 'call.'
+
+/**
+ * The id under which a task inside a function asks for its handler. A worker of 0.1.0 may have the handler, but cannot
+ * find such a step's definition. It does not know this id, and so leaves the task to a later worker.
+ */
+export function guardedHandler(id: string): string {
+  return GUARD + id
+}
+
+export function unguardedHandler(id: string): string {
+  return id.startsWith(GUARD) ? id.slice(GUARD.length) : id
 }
 
 export interface AddressedMessage {

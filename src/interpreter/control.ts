@@ -1,7 +1,7 @@
 // Cancels, pauses and resumes a run that has not ended. A paused run lets its started handlers finish. Whatever it
 // would do next is stored as a message, which is held until the run is resumed or canceled.
 import { MillraceError } from '../base/errors.js'
-import { hasEnded } from '../types/records.js'
+import { hasEnded, type PauseReason } from '../types/records.js'
 import { deliverDue } from './messages.js'
 import type { Flow } from './needs.js'
 import { conclude, markCanceled, runSequenceEnded, unpause } from './phases.js'
@@ -24,12 +24,12 @@ export function* cancel(runState: RunState, reason?: string): Flow {
   if (paused) yield* deliverDue(runState)
 }
 
-export function* pause(runState: RunState): Flow {
+export function* pause(runState: RunState, reason?: PauseReason): Flow {
   refuseEnded(runState, 'paused')
   if (runState.run.state.paused)
     throw new MillraceError('INVALID_STATE', `Run ${runState.run.id} is already paused.`)
   runState.run.state.paused = true
-  runState.record('run_paused')
+  runState.record('run_paused', undefined, reason && { code: reason.code, error: reason.message })
   // Take back the tasks that have not started. In a paused run, `enqueue` stores a message instead of a task.
   for (const step of yield* runState.live()) {
     if (!step.task || step.task.startedAt !== undefined) continue

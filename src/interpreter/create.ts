@@ -37,6 +37,8 @@ export function newRun(
     definitionVersion: version.version,
     triggerId: signal.id,
     parentRunId: null,
+    firstRunId: null,
+    restartedAs: null,
     isReplay: lineage.replay !== undefined,
     priority: priority ?? version.spec.priority ?? DEFAULT_PRIORITY,
     uniqueKey: uniqueKey ?? null,

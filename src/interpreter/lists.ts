@@ -1,7 +1,9 @@
 // Finds the definition of a run's step. A step's row does not hold its definition: the step's path is followed down
-// through the workflow, or through the steps that an action returned.
+// through the workflow, or through the steps that an action returned. A function's call is the exception, and
+// has its definition in its own state.
 import { descriptionOf } from '../definition/step-types.js'
 import type { StepType, StoredStep } from '../types/workflows.js'
+import { isBody } from './functions/calls.js'
 import type { StepContext } from './kind.js'
 import type { Step } from './model.js'
 import type { RunView } from './needs.js'
@@ -32,11 +34,22 @@ export function listOf(runState: RunView, parent: Step | undefined, sequence: Se
   return descriptionOf(definition.type)?.listAt?.(definition, sequence.number, parent.state.route) ?? []
 }
 
-export function definitionOf(runState: RunView, step: Step): StoredStep {
-  const { sequence, index } = placeOf(step.path)
+function ownDefinitionOf(runState: RunView, step: Step): StoredStep {
+  const { name, type, path, state } = step
+  if (state.call) return { ...state.call.fields, name, type } as StoredStep
+  const { sequence, index } = placeOf(path)
   const definition = listOf(runState, runState.parent(step), sequence)[index]
-  if (!definition) throw new Error(`The workflow of run ${runState.run.id} has no step at ${step.path}`)
+  if (!definition) throw new Error(`The workflow of run ${runState.run.id} has no step at ${path}`)
   return definition
+}
+
+/** The step's definition, with the workflow's `stepDefaults` if the step has a handler. */
+export function definitionOf(runState: RunView, step: Step): StoredStep {
+  const definition = ownDefinitionOf(runState, step)
+  const defaults = runState.version.spec.stepDefaults
+  if (!defaults || !descriptionOf(definition.type)?.hasHandler || isBody(runState, step)) return definition
+  const { retryPolicy = defaults.retryPolicy, timeoutMs = defaults.timeoutMs } = definition
+  return { ...definition, retryPolicy, timeoutMs }
 }
 
 export function stepContextOf(runState: RunState, step: Step): StepContext<StepType> {

@@ -7,6 +7,7 @@ import { reportEnding } from './caller.js'
 import { cancelOnSignal, cancelOnSignalsUntil, heedsCancelOn } from './cancel-on.js'
 import { meetsFilter } from './create.js'
 import { expire } from './expiry.js'
+import { isInline } from './functions/calls.js'
 import { STAY } from './kind.js'
 import { stepContextOf } from './lists.js'
 import { ask, type DueMessage, type Flow } from './needs.js'
@@ -102,6 +103,8 @@ function startPending(runState: RunState, unfiltered = false): Flow {
 
 function* deliver(runState: RunState, message: Message): Flow {
   const { run, version } = runState
+  if (run.restartedAs && (message.type === 'cancel' || message.type === 'revive'))
+    return runState.send(yield* ask('lastRestart', null), message)
   switch (message.type) {
     case 'start':
       if (run.state.phase === 'pending') yield* startPending(runState, message.unfiltered)
@@ -130,6 +133,8 @@ function* deliver(runState: RunState, message: Message): Flow {
     case 'enqueue': {
       const step = runState.step(message.path)
       if (step.task || (step.status !== 'pending' && step.status !== 'scheduled')) return
+      // The timeline is how a body that is running learns that the backoff of one of its calls is over.
+      if (message.type === 'enqueue' && isInline(step)) runState.record('step_scheduled', step)
       return message.type === 'begin' ? yield* begin(runState, step) : enqueue(runState, step)
     }
   }

@@ -42,6 +42,10 @@ export interface Run {
   definitionVersion: number
   triggerId: string
   parentRunId: string | null
+  /** Set on a run that `step.restart` began: the first run of that chain. */
+  firstRunId: string | null
+  /** The run that `step.restart` began in this one's place. */
+  restartedAs: string | null
   isReplay: boolean
   priority: number
   /** No other unfinished run of its workflow and tenant has this key. */

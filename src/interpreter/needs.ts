@@ -21,6 +21,10 @@ export interface SignalQuery {
    * id.
    */
   takenPrefix?: string
+  /** The number of the signal that counts as the run's own. */
+  origin?: number
+  /** The ids of more signals to leave out. */
+  except?: string[]
   /** The most to read. */
   limit: number
 }
@@ -71,6 +75,12 @@ export interface Questions {
   all: { ask: null; answer: Step[] }
   /** All steps, without their inputs and results. */
   outline: { ask: null; answer: Step[] }
+  /** The next of a function's calls after this path, in the order of their paths. */
+  calls: { ask: string; answer: Portion<Step> }
+  /** The steps that the timeline shows to have changed since this revision of the run. */
+  changedSteps: { ask: number; answer: Step[] }
+  /** The id of the latest run that has come from this one by `step.restart`. */
+  lastRestart: { ask: null; answer: string }
   values: { ask: string[]; answer: Map<string, Json> }
   /** The oldest of the run's messages that are due. `withHeld` includes those that a pause held back. */
   messages: { ask: { withHeld: boolean }; answer: Portion<DueMessage> }
@@ -84,6 +94,8 @@ export interface Questions {
   keyHolder: { ask: string; answer: string | undefined }
   /** The next matching signals, oldest first. */
   signals: { ask: SignalQuery; answer: Portion<{ signal: Signal; seq: number }> }
+  /** The numbers of those of these signals that are stored, by id. */
+  signalSeqs: { ask: string[]; answer: Map<string, number> }
   cache: { ask: string; answer: { result: Json | null } | undefined }
   /** Asks nothing, and lets other work run. */
   pause: { ask: null; answer: undefined }

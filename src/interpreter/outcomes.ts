@@ -12,6 +12,7 @@ import type { RetryPolicy } from '../types/workflows.js'
 import { cancelOnAnySignal, heedsCancelOn } from './cancel-on.js'
 import { unlessCommitted } from './committed-result.js'
 import { expire } from './expiry.js'
+import { isBody } from './functions/calls.js'
 import type { Move } from './kind.js'
 import { definitionOf } from './lists.js'
 import { type Holder, type LogEntry, NOW, type Outcome, type Step } from './model.js'
@@ -20,7 +21,7 @@ import { timerKey } from './paths.js'
 import { cleanUpOnceQuiet } from './phases.js'
 import { takeRetryAfter } from './retry-after.js'
 import type { RunState } from './run-state.js'
-import { dequeue, enqueue, markSkipped, noteStart } from './step-changes.js'
+import { dequeue, enqueue, markEnded, markSkipped, noteStart, stop } from './step-changes.js'
 import { OPEN_DYNAMIC } from './steps/action.js'
 import { isAnswer, resultOf } from './steps/child.js'
 import { resumeAfterChildren } from './stopped-children.js'
@@ -56,14 +57,33 @@ function backoffMs(policy: RetryPolicy<number>, failedAttempt: number, chance: n
   return Math.ceil(Math.min(policy.backoffMs * factor, maxBackoffMs) * (1 + jitter * chance))
 }
 
+export function isHeldBy({ task }: Step, { workerId, fence }: Holder): boolean {
+  return task?.holder?.workerId === workerId && task.holder.fence === fence
+}
+
+export function neverRan(outcome: Outcome | undefined): boolean {
+  return outcome?.kind === 'withheld' || (outcome?.kind === 'released' && outcome.notStarted === true)
+}
+
+export function takeNotes(
+  runState: RunState,
+  step: Step,
+  { logs = [], progress }: Pick<Report, 'logs' | 'progress'>,
+): void {
+  for (const log of logs) runState.changes.logs.push({ step, ...log })
+  if (!progress) return
+  step.state.progress = Json.of(progress).copy()
+  runState.record('step_progress', step, { ...progress })
+  runState.touch(step)
+}
+
 /** Returns false, and changes nothing, when the worker no longer holds the step. */
 export function* report(
   runState: RunState,
-  { path, holder, logs = [], progress, outcome: reported, stepLimits }: Report,
+  { path, holder, logs, progress, outcome: reported, stepLimits }: Report,
 ): Flow<boolean> {
   const step = yield* runState.find(path)
-  const current = step?.task?.holder
-  if (!step || current?.workerId !== holder.workerId || current.fence !== holder.fence) return false
+  if (!step || !isHeldBy(step, holder)) return false
   if (isTooNew(runState.version)) {
     // This process is too old for the workflow, so it can only hand back a claim that it has released. Every other
     // outcome, a crash or an abort included, is left for a newer worker to decide.
@@ -72,14 +92,8 @@ export function* report(
     return canLeave
   }
   const started = step.task?.startedAt !== undefined
-  const neverRan = reported?.kind === 'withheld' || (reported?.kind === 'released' && reported.notStarted)
-  if (!neverRan) noteStart(runState, step)
-  for (const log of logs) runState.changes.logs.push({ step, ...log })
-  if (progress) {
-    step.state.progress = Json.of(progress).copy()
-    runState.record('step_progress', step, { ...progress })
-    runState.touch(step)
-  }
+  if (!neverRan(reported)) noteStart(runState, step)
+  takeNotes(runState, step, { logs, progress })
   if (!reported) return true
   const outcome = yield* unlessCommitted(runState, step, reported)
   // Search for a `cancelOn` signal only when the run's last active step ends, or when a step is handed back to run
@@ -106,7 +120,9 @@ export function* report(
  * Ends a step that was stopped while its handler or its child run was still going. No step follows it. If it
  * succeeded all the same, it is recorded as completed, so that a rollback undoes it and a retry does not repeat it.
  */
-function* endAborted(runState: RunState, step: Step, outcome: Outcome): Flow {
+export function* endAborted(runState: RunState, step: Step, outcome: Outcome): Flow {
+  // The calls that a function's body was running have no worker any more.
+  if (isBody(runState, step)) yield* stop(runState, step)
   if (outcome.kind === 'succeeded' || outcome.kind === 'answered') {
     noteSuccess(runState, step, outcome)
     try {
@@ -117,6 +133,12 @@ function* endAborted(runState: RunState, step: Step, outcome: Outcome): Flow {
     }
     step.state.settled = !step.state.steps
     markCompleted(runState, step)
+  } else if (isBody(runState, step) && step.error) {
+    markEnded(runState, step, 'failed', {
+      error: step.error.message,
+      code: step.error.code,
+      attempt: step.attempt,
+    })
   } else {
     markSkipped(runState, step, 'stopped')
   }
@@ -161,7 +183,7 @@ function noteSuccess(
   }
 }
 
-function* moveAfter(runState: RunState, step: Step, outcome: Outcome): Flow<Move> {
+export function* moveAfter(runState: RunState, step: Step, outcome: Outcome): Flow<Move> {
   const { state } = step
   switch (outcome.kind) {
     case 'answered':

@@ -7,7 +7,8 @@
 // are stored, so their format must not change.
 
 /**
- * The letter of each kind of sequence. `dynamic` holds the steps that an action returned, and `undo` a compensation.
+ * The letter of each kind of sequence. `dynamic` holds the steps that an action returned, `undo` a compensation, and `call` a
+ * function's calls of one name.
  */
 export const SEQUENCE = {
   main: '',
@@ -20,6 +21,7 @@ export const SEQUENCE = {
   fallback: 'x',
   undo: 'u',
   finally: 'f',
+  call: 'k',
 } as const
 
 export type SequenceKind = (typeof SEQUENCE)[keyof typeof SEQUENCE]
@@ -31,6 +33,9 @@ export interface Sequence {
 }
 
 export const MAIN_SEQUENCE: Sequence = { kind: SEQUENCE.main, number: 0 }
+
+/** The step that holds a function's body. The function's calls are its children. */
+export const BODY_PATH = '.0'
 
 /** The scope of the steps that are in no `foreach`. */
 export const RUN_SCOPE = ''

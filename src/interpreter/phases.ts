@@ -84,6 +84,7 @@ function* addRunLimitEntry(runState: RunState, dueAt?: Instant): Flow {
 export function unpause({ run, changes }: RunState): void {
   changes.resumed ||= run.state.paused === true
   run.state.paused = undefined
+  run.state.pauseReason = undefined
 }
 
 /** Walks the main list from the top. After a retry, the walk passes over every step that is settled. */

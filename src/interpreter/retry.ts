@@ -2,6 +2,8 @@
 // marked `settled`, so no step type needs a second way to resume. The step that failed the run has no such mark, and
 // nor do those that were stopped unfinished. This file removes the mark from the other steps that must run again.
 import { MillraceError, quote } from '../base/errors.js'
+import { isFunction } from '../definition/function-shape.js'
+import { callAfresh, firstCallNamed, forgetFailures } from './functions/retry.js'
 import type { Step } from './model.js'
 import { ask, type Flow } from './needs.js'
 import { ancestryOf, isCleanUp, isInIteration, placeOf, SEQUENCE } from './paths.js'
@@ -12,14 +14,15 @@ import { LATE_REPORT } from './stopped-children.js'
 import { answerKey } from './wait-keys.js'
 
 /** Discards a step's ending and its state, so that it runs again with a new idempotency key. */
-function makeAfresh(runState: RunState, step: Step): void {
+function makeAfresh(runState: RunState, step: Step, keepsPlace: boolean): void {
+  const call = callAfresh(runState, step, keepsPlace)
   if (step.task || step.state.abort) {
     dequeue(runState, step)
     markSkipped(runState, step, 'stopped')
   }
   // `slot` is the stored name of the wait key. Clearing its answer lets the wait be answered again.
   if (step.state.slot !== undefined) runState.setValue(answerKey(step.state.slot), null)
-  step.state = { epoch: (step.state.epoch ?? 0) + 1, void: true, skipReason: step.state.skipReason }
+  step.state = { epoch: (step.state.epoch ?? 0) + 1, void: true, skipReason: step.state.skipReason, call }
   step.inContext = false
   step.scheduledFor = null
   runState.touch(step)
@@ -49,11 +52,13 @@ function forgetChoices(runState: RunState, steps: Step[]): void {
 
 /**
  * Reopens an ended run and starts it again. The steps that were rolled back run afresh, and so does every step from
- * the top-level index `fromIndex` on.
+ * the position `from` on: the index of a top-level step or, in a function, the `seq` of a call.
  */
-export function* reopen(runState: RunState, fromIndex = Number.POSITIVE_INFINITY): Flow {
-  const { run } = runState
+export function* reopen(runState: RunState, from = Number.POSITIVE_INFINITY): Flow {
+  const { run, version } = runState
   const steps = yield* runState.all()
+  const hasCalls = isFunction(version.spec)
+  if (hasCalls) forgetFailures(runState, steps, from)
   const undone = new Set(steps.filter((step) => step.state.undone).map((step) => step.path))
   for (const step of steps) {
     if (isCleanUp(step.path)) {
@@ -66,15 +71,15 @@ export function* reopen(runState: RunState, fromIndex = Number.POSITIVE_INFINITY
       continue
     }
     const ancestry = ancestryOf(step.path)
-    const isRedone =
-      placeOf(ancestry[0] ?? step.path).index >= fromIndex || ancestry.some((path) => undone.has(path))
-    if (isRedone) {
-      makeAfresh(runState, step)
+    const [top = step.path, call] = ancestry
+    const position = hasCalls ? (call === undefined ? 0 : runState.step(call).seq) : placeOf(top).index
+    if (position >= from || ancestry.some((path) => undone.has(path))) {
+      makeAfresh(runState, step, position < from)
       for (const path of ancestry) {
         runState.step(path).state.settled = undefined
         runState.touch(runState.step(path))
       }
-    } else if (step.state.slot !== undefined && !step.state.settled) {
+    } else if (step.state.slot !== undefined && !step.state.settled && !step.state.call?.hasLost) {
       runState.setValue(answerKey(step.state.slot), null)
     }
   }
@@ -85,11 +90,8 @@ export function* reopen(runState: RunState, fromIndex = Number.POSITIVE_INFINITY
   run.state.outcome = undefined
   run.state.retries++
   if (run.state.caller?.cleansUp) runState.unschedule(LATE_REPORT)
-  runState.record(
-    'run_retried',
-    undefined,
-    Number.isFinite(fromIndex) ? { fromStep: runState.version.spec.steps[fromIndex]?.name } : undefined,
-  )
+  const fromStep = hasCalls ? steps.find(({ seq }) => seq === from) : version.spec.steps[from]
+  runState.record('run_retried', undefined, fromStep && { fromStep: fromStep.name })
   yield* requestStart(runState)
 }
 
@@ -99,7 +101,7 @@ export function* keyHolderOf({ run: { uniqueKey } }: RunState): Flow<string | un
 }
 
 export function* retry(runState: RunState, fromStep?: string): Flow {
-  const { id, status, state } = runState.run
+  const { id, status, state, restartedAs } = runState.run
   const refuse = (why: string): MillraceError => new MillraceError('INVALID_STATE', `Run ${id} ${why}`)
   if (fromStep === undefined && status !== 'failed') {
     throw refuse(`is ${status}. Only a failed run can be retried, or an ended one with fromStep.`)
@@ -116,7 +118,10 @@ export function* retry(runState: RunState, fromStep?: string): Flow {
     throw refuse(
       `has a uniqueKey that the run ${holder} now holds. Retry it once that one has ended, or cancel that one.`,
     )
+  if (restartedAs) throw refuse(`has restarted as ${restartedAs}. Retry the last run of that chain.`)
   if (fromStep === undefined) return yield* reopen(runState)
+  if (isFunction(runState.version.spec))
+    return yield* reopen(runState, yield* firstCallNamed(runState, fromStep))
   const { steps } = runState.version.spec
   const index = steps.findIndex(({ name }) => name === fromStep)
   if (index < 0) {

@@ -7,7 +7,7 @@
 import { newId } from '../base/ids.js'
 import type { Json } from '../base/json.js'
 import type { Limits } from '../base/limits.js'
-import type { EndedStatus, RunError, WorkflowStatus } from '../types/records.js'
+import type { EndedStatus, PauseReason, RunError, WorkflowStatus } from '../types/records.js'
 import { COST, WorkBudget } from './budget.js'
 import type { AddressedMessage, CacheWrite, LimitKeys, Subscription, TaskRequest } from './changes.js'
 import {
@@ -57,6 +57,12 @@ export class Changes {
   ending: EndedStatus | undefined
   /** Set, to the status that the run had, when a retry reopened it. */
   reopenedFrom: WorkflowStatus | undefined
+  /** Set when a fault in a function's code paused the run. */
+  fault: PauseReason | undefined
+  /** Set, to its queue, when a function's body keeps its claim. The commit then tells whether a pause has come. */
+  goesOnIn: string | undefined
+  /** Set when the run's place under its workflow's limits passes to the run that it has restarted as. */
+  passesPlace = false
   /** Set when the messages that were held must become due again. */
   resumed = false
   /** Set by a change that `isEmpty` would otherwise miss, such as one to the run's own row or to its values. */
@@ -113,11 +119,19 @@ export class RunState {
         continue
       }
       this.#steps.set(step.path, step)
+      // A function's calls give their results to its body, and show none in a context.
+      if (step.state.call) continue
       const scope = scopeOf(step.path)
       const peers = this.#byScope.get(scope)
       if (peers) peers.push(step)
       else this.#byScope.set(scope, [step])
     }
+  }
+
+  /** Drops a function's call that has no changes, so that a long run is not held in memory. */
+  forget({ path }: Step): void {
+    this.#steps.delete(path)
+    this.#readAll = false
   }
 
   /** A step that is known to have been read. */
@@ -306,6 +320,7 @@ export class RunState {
       step.startedAt = settle(step.startedAt)
       step.completedAt = settle(step.completedAt)
     }
+    for (const { signal } of changes.children) signal.createdAt = now
     this.changes = new Changes()
     this.#readLive = false
     return changes

@@ -220,3 +220,16 @@ export function showUnchecked(runState: RunState, step: Step, result: Json | und
   runState.run.state.resultBytes += result?.bytes ?? 0
   runState.touch(step)
 }
+
+/** Records the result of a function's call. Its body may be shown all of them at once, so they share `limits.contextBytes`. */
+export function keepForBody({ run: { state }, limits }: RunState, step: Step, result: Json): void {
+  const bytes = (state.callBytes ?? 0) - (step.result?.bytes ?? 0) + result.bytes
+  if (bytes > limits.contextBytes) {
+    throw new StepFailure(
+      'LIMIT_EXCEEDED',
+      `The result would bring those of the function's steps to ${bytes} bytes, past ${limits.contextBytes}. Keep large data in ctx.artifacts, go on with step.restart, or raise limits.contextBytes.`,
+    )
+  }
+  state.callBytes = bytes
+  step.result = result
+}

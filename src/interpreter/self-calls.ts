@@ -28,7 +28,8 @@ function* callsAbove(runState: RunState): Flow<Call[]> {
     const { path } = run.state.caller
     const parent = yield* ask('otherRun', { runId: run.parentRunId, path })
     const step = parent?.peek(path)
-    if (!parent || step?.status !== 'scheduled' || step.state.child?.runId !== run.id) break
+    if (!parent || step?.status !== 'scheduled' || step.state.child?.runId !== (run.firstRunId ?? run.id))
+      break
     calls.push({ runState: parent, step })
     run = parent.run
   }

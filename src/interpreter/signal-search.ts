@@ -33,15 +33,21 @@ export function subscribe(
   return { resourceId }
 }
 
+/** The start of the keys by which a run marks the signals that its waits of this name have taken. */
+export function takenKey(waitName: string): string {
+  return `taken:${waitName}:`
+}
+
 /** Most searches end at once, and a long one should not pay for many round trips. */
 const SIGNALS_PER_READ = { first: 20, later: 1000 }
 
 /** A search that stopped because the budget was spent. Its cursor says where to go on. */
 export const UNFINISHED = Symbol('unfinished')
 
-export interface SignalWanted extends Pick<SignalQuery, 'type' | 'takenPrefix' | 'lookbackMs'> {
+export interface SignalWanted
+  extends Pick<SignalQuery, 'type' | 'takenPrefix' | 'lookbackMs' | 'origin' | 'except'> {
   search: SignalSearch
-  accepts(signal: Signal): boolean
+  accepts(signal: Signal, seq?: number): boolean
 }
 
 /**
@@ -64,7 +70,7 @@ export function* findSignal(
   ) {
     const { items, more } = yield* ask('signals', { ...wanted, ...search, ...named, limit })
     for (const [position, { signal, seq }] of items.entries()) {
-      if (accepts(signal)) return signal
+      if (accepts(signal, seq)) return signal
       search.cursor = Math.max(search.cursor ?? 0, seq)
       budget.spend(COST.signal + signal.payload.text.length * COST.byte)
       if (prompt && budget.isSpent && (more || position + 1 < items.length)) return UNFINISHED

@@ -1,11 +1,15 @@
 // The basic changes to a step: adding it, handing it to the workers, taking it back, ending it and stopping it. These
 // functions keep the run's counts of `active` and `aborting` steps right. `walk.ts` decides which step comes next.
+import { isFunction } from '../definition/function-shape.js'
 import type { ErrorDetails, SkipReason } from '../types/records.js'
 import type { StoredStep } from '../types/workflows.js'
+import { guardedHandler } from './changes.js'
+import { committedKey, fromCommitted } from './committed-result.js'
+import { isInline } from './functions/calls.js'
 import { definitionOf, stepContextOf } from './lists.js'
 import { NOW, type Step } from './model.js'
 import { ask, type Flow } from './needs.js'
-import { timerKey } from './paths.js'
+import { BODY_PATH, timerKey } from './paths.js'
 import type { RunState } from './run-state.js'
 import { kindOf } from './steps/index.js'
 import { precedesCleanUp, stoppedCalls } from './stopped-children.js'
@@ -22,7 +26,7 @@ export function addStep(
   runState: RunState,
   parent: Step | undefined,
   path: string,
-  { name, type }: StoredStep,
+  { name, type }: Pick<StoredStep, 'name' | 'type'>,
 ): Step {
   const step: Step = {
     path,
@@ -49,19 +53,31 @@ export function enqueue(runState: RunState, step: Step): void {
   step.status = 'pending'
   runState.touch(step)
   if (runState.run.state.expired && runState.run.state.phase === 'main') return
+  if (isInline(step)) {
+    wakeBody(runState)
+    return
+  }
   if (runState.run.state.paused) {
     runState.schedule(timerKey(step), { type: 'enqueue', path: step.path }, NOW)
     return
   }
   const definition = definitionOf(runState, step)
   const name = ('handler' in definition && definition.handler) || definition.name
+  const handler = `${step.type}:${name}`
+  const isInFunction = step.parentSeq !== null && isFunction(runState.version.spec)
   step.task = {}
   runState.run.state.active++
   runState.changes.tasks.set(step.path, {
     queue: definition.queue ?? 'default',
-    handler: `${step.type}:${name}`,
+    handler: isInFunction ? guardedHandler(handler) : handler,
     quarantined: (step.state.crashes ?? 0) >= CRASHES_BEFORE_QUARANTINE,
   })
+}
+
+/** Enqueues a function's body if it was set aside. One that is queued, running or backing off will see the news itself. */
+export function wakeBody(runState: RunState): void {
+  const body = runState.step(BODY_PATH)
+  if (body.status === 'scheduled' && body.scheduledFor === null) enqueue(runState, body)
 }
 
 /** Takes the step from the workers, or gives up waiting for its stopped child. A claim on it is void from the commit on. */
@@ -78,8 +94,7 @@ export function dequeue(runState: RunState, step: Step): void {
  * Records that a step's handler has started. A worker's claim writes only the task's row, so the step's row and the
  * timeline catch up in the next transition that touches the step.
  */
-export function noteStart(runState: RunState, step: Step): void {
-  const startedAt = step.task?.startedAt
+export function noteStart(runState: RunState, step: Step, startedAt = step.task?.startedAt): void {
   if (startedAt === undefined || step.status === 'running') return
   step.status = 'running'
   step.startedAt ??= startedAt
@@ -158,12 +173,46 @@ function stopStep(runState: RunState, step: Step, awaitsChild: boolean): void {
   }
 }
 
+/**
+ * Completes the inline calls among these whose workers died after the application's transaction had committed, so
+ * that a rollback undoes them.
+ */
+function* completeCommitted(runState: RunState, steps: Step[]): Flow<Set<Step>> {
+  const completed = new Set<Step>()
+  const orphans = steps.filter((step) => isInline(step) && step.status === 'running')
+  yield* runState.readValues(orphans.map(committedKey))
+  for (const step of orphans) {
+    const value = yield* runState.value(committedKey(step))
+    if (!value) continue
+    step.result = fromCommitted(value).data ?? null
+    step.state.settled = true
+    markEnded(runState, step, 'completed')
+    completed.add(step)
+  }
+  return completed
+}
+
+/** Stops these unfinished steps, the latest first. */
+export function* stopSteps(runState: RunState, steps: Step[]): Flow {
+  const awaited = yield* awaitedChildren(runState, steps)
+  const committed = yield* completeCommitted(runState, steps)
+  for (const step of steps.toReversed())
+    if (!committed.has(step)) stopStep(runState, step, awaited.has(step.state.child?.runId))
+}
+
+/** Whether a function's body is running this call now. It will report how the call ends, as an aborted handler does. */
+export function isRunningInline(runState: RunState, step: Step): boolean {
+  return isInline(step) && step.status === 'running' && runState.step(BODY_PATH).task?.startedAt !== undefined
+}
+
 /** Skips the unfinished steps below `parent`, or in the whole run, and aborts the handlers that are running. */
 export function* stop(runState: RunState, parent?: Step): Flow {
   runState.dropContinuations(parent)
-  const live = (yield* runState.live(parent)).reverse()
-  const awaited = yield* awaitedChildren(runState, live)
-  for (const step of live) stopStep(runState, step, awaited.has(step.state.child?.runId))
+  const live = yield* runState.live(parent)
+  yield* stopSteps(
+    runState,
+    live.filter((step) => !isRunningInline(runState, step)),
+  )
 }
 
 /**

@@ -2,7 +2,7 @@
 // workers of 0.1.0 read. A key may be added, and never renamed or retyped: `test/upgrade/stored-json.ts` pins them.
 // Where a key is an older word for its subject, its comment gives the word that the rest of the code uses.
 import type { FailureCode } from '../base/errors.js'
-import type { EndedStatus, ErrorDetails, SkipReason, StepProgress } from '../types/records.js'
+import type { EndedStatus, ErrorDetails, PauseReason, SkipReason, StepProgress } from '../types/records.js'
 import type { TriggerOutcome } from '../types/reports.js'
 import type { StoredStep } from '../types/workflows.js'
 
@@ -80,12 +80,61 @@ export interface StoredRunState extends Lineage {
   }
   /** Has a run limit entry: the run waits for a place under its workflow's limits, or holds one. */
   ticketed?: boolean
+  /** Why the engine paused the run. It holds only while the run is `paused`. */
+  pauseReason?: PauseReason
+  /** Bytes of the results of a function's calls, all of which a replay of its body reads. */
+  callBytes?: number
+  /** The log lines that a function's body writes up to the outcome with this place in the order are stored. */
+  logged?: number
+  /**
+   * Set on a run that `step.restart` began. `origin` is the number of the signal that started its chain. `awaited` has
+   * each type of signal that the chain has waited for, with the number after which pruning must keep them.
+   */
+  inherits?: { origin: number; awaited: [type: string, after: number][] }
+}
+
+/** The method of `step` that a function called. */
+export type CallKind = 'run' | 'action' | 'sleep' | 'wait' | 'call' | 'emit'
+
+/** What makes a step the call of a function. */
+export interface StoredCall {
+  kind: CallKind
+  /** The step's definition, but for its name and type. */
+  fields?: Record<string, unknown>
+  /** The highest `ordinal` among the outcomes that the body had been given when it made the call. */
+  after: number
+  /** It was compensated, and runs afresh. This is the `ordinal` of its first outcome, which stays its place in the order. */
+  place?: number
+  /** It followed a failure that a retry has set aside, so the body need not come back to it. */
+  isDetour?: boolean
+  /** The key of the run's value that lists the calls with which it races. */
+  race?: string
+  /** It lost a race. */
+  hasLost?: boolean
+  /** It is a wait whose schema is in the body, so an answer is only offered until the body has checked it. */
+  hasSchema?: boolean
+  /** The results that such a wait would have, oldest first. */
+  offers?: { payload: unknown; triggerId?: string }[]
+  /** How many offers the schema has refused. */
+  refused?: number
+  /** Its timeout came while an offer was waiting. */
+  isOverdue?: boolean
+}
+
+/** The first answer of `step.patched` for one name. */
+export interface Patch {
+  name: string
+  answer: boolean
+  /** How many steps the run had by then. */
+  steps: number
 }
 
 export interface SignalSearch {
   resourceId?: string
   /** The number of the last signal read. */
   cursor?: number
+  /** The id of the signal that a function's wait took. */
+  taken?: string
 }
 
 /** What only the interpreter reads of a step. It is the property `state`, stored in the column `memory`. */
@@ -159,6 +208,13 @@ export interface StoredStepState {
    * payload. After a rollback the child is `inDoubt`, and a retry keeps it only if its payload would be the same.
    */
   child?: { runId: string; call: number; payload: string; inDoubt?: boolean }
+  call?: StoredCall
+  /** On a function's body, like the next two. */
+  patches?: Patch[]
+  /** The path of the call whose error ended the body. */
+  culprit?: string
+  /** The path of the call that the body had yet to come back to when its own error paused the run. */
+  missed?: string
 }
 
 /**

@@ -24,7 +24,7 @@ export interface Repeater {
   state?: string
 }
 
-function formatWaitKey(name: string, positions: number[]): string {
+export function formatWaitKey(name: string, positions: number[]): string {
   return `${positions.join('.')}:${name}`
 }
 
@@ -46,7 +46,9 @@ function repeatersAround(runState: RunState, step: Step): { repeater: Step; numb
   })
 }
 
+/** For a function's wait, the position is the number of earlier calls of its name. */
 export function waitKeyOf(runState: RunState, wait: Step): string {
+  if (wait.state.call) return formatWaitKey(wait.name, [placeOf(wait.path).index])
   const positions = repeatersAround(runState, wait).map(({ repeater, number }) =>
     repeater.type === 'machine' ? visitsBefore(repeater, repeater.state.route?.[number], number) : number,
   )

@@ -13,6 +13,7 @@ import type { RunError, SkipReason } from '../types/records.js'
 import { COST, pauseIfDue } from './budget.js'
 import { needsWithheld, noteWithheld } from './dry-run.js'
 import { cancelOnceIdle } from './expiry.js'
+import { stopRivals } from './functions/races.js'
 import { type Answer, type Move, STAY } from './kind.js'
 import { definitionOf, listOf, stepContextOf } from './lists.js'
 import { NOW, type Step } from './model.js'
@@ -20,9 +21,9 @@ import type { Flow } from './needs.js'
 import { isCleanUp, placeOf, SEQUENCE, type Sequence, scopeOf, sequencePath, timerKey } from './paths.js'
 import { refreshStatus, runSequenceEnded } from './phases.js'
 import type { RunState } from './run-state.js'
-import { lastResult, show, showUnchecked, storable, variables } from './scope.js'
+import { keepForBody, lastResult, show, showUnchecked, storable, variables } from './scope.js'
 import { mayBeCanceledAlready } from './signal-search.js'
-import { addStep, enqueue, markEnded, markSkipped, release, stop, unbegun } from './step-changes.js'
+import { addStep, enqueue, markEnded, markSkipped, release, stop, unbegun, wakeBody } from './step-changes.js'
 import { kindOf } from './steps/index.js'
 import { defersFinally } from './stopped-children.js'
 import type { StepError } from './stored.js'
@@ -100,12 +101,12 @@ function* enter(runState: RunState, parent: Step | undefined, sequence: Sequence
   yield* begin(runState, step)
 }
 
-function beginLater(runState: RunState, { path }: Step): void {
+export function beginLater(runState: RunState, { path }: Step): void {
   runState.schedule(timerKey({ path }), { type: 'begin', path }, NOW)
 }
 
 /** A retry reached a step whose aborted handler is still running. Wait for that handler, and do not start a second. */
-function revive(runState: RunState, step: Step): void {
+export function revive(runState: RunState, step: Step): void {
   step.state.abort = 'revived'
   runState.run.state.aborting--
   runState.run.state.active++
@@ -113,7 +114,7 @@ function revive(runState: RunState, step: Step): void {
 }
 
 /** Readies a step that is not settled to begin again. An action that returned steps keeps its own result. */
-function reset(runState: RunState, step: Step, { name, type }: Pick<Step, 'name' | 'type'>): void {
+export function reset(runState: RunState, step: Step, { name, type }: Pick<Step, 'name' | 'type'>): void {
   const { state } = step
   if (state.steps) showUnchecked(runState, step, ownResult(step) ?? undefined)
   else Object.assign(step, { result: null, inContext: false })
@@ -176,6 +177,7 @@ export function* act(runState: RunState, step: Step, decide: () => Answer): Flow
       ? { to: 'skip', reason: 'dryRun' }
       : { to: 'fail', error: { code: error.code, message: error.message, stepName: step.name } }
   }
+  if (step.state.call?.offers?.length) wakeBody(runState)
   switch (move.to) {
     case 'stay':
       return
@@ -206,9 +208,10 @@ export function* act(runState: RunState, step: Step, decide: () => Answer): Flow
   }
 }
 
-/** Records a result. A compensation's stays out of the context. */
+/** Records a result. A compensation's stays out of the context, and so does that of a function's call. */
 export function* keep(runState: RunState, step: Step, result: Json): Flow {
-  if (placeOf(step.path).sequence.kind === SEQUENCE.undo) step.result = result
+  if (step.state.call) keepForBody(runState, step, result)
+  else if (placeOf(step.path).sequence.kind === SEQUENCE.undo) step.result = result
   else yield* show(runState, step, result)
 }
 
@@ -265,6 +268,8 @@ function* fail(runState: RunState, step: Step, error: RunError): Flow {
  * Handles a failure that no fallback made good. The step's sequence fails, unless the step has `onError: 'continue'`.
  */
 function* giveUp(runState: RunState, step: Step, error: RunError): Flow {
+  // A function's body decides what the failure of a call means.
+  if (step.state.call) return yield* settle(runState, step)
   if (definitionOf(runState, step).onError === 'continue') {
     showError(runState, step)
     return yield* settle(runState, step)
@@ -294,7 +299,9 @@ function* fallbackEnded(runState: RunState, step: Step, error?: RunError): Flow 
 
 function* settle(runState: RunState, step: Step): Flow {
   step.state.settled = true
-  yield* follow(runState, step)
+  if (!step.state.call) return yield* follow(runState, step)
+  yield* stopRivals(runState, step)
+  wakeBody(runState)
 }
 
 /** Goes on from a settled step to the next one. After a condition that was false, it applies `onFalse`. */

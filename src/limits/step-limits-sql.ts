@@ -35,10 +35,14 @@ export function heldPartition(
  * is there so that the partial index `tasks_admitted` can be used.
  */
 export function runningCounts({ t }: Db): SQL {
-  const counts = (key: string, from: string): SQL => sql`(select coalesce(jsonb_object_agg(key, n), '{}') from
-    (select ${sql.raw(key)} as key, count(*) as n from started ${sql.raw(from)} group by 1) c)`
-  return sql`started as materialized (select tenant_id, gates from ${t.tasks} where admitted_at is not null and started_at is not null),
-    running as (select ${counts('gate', ', unnest(gates) gate')} as by_gate, ${counts('tenant_id', '')} as by_tenant)`
+  const counts = (
+    key: string,
+    count: string,
+    from: string,
+  ): SQL => sql`(select coalesce(jsonb_object_agg(key, n), '{}') from
+    (select ${sql.raw(key)} as key, ${sql.raw(count)} as n from started ${sql.raw(from)} group by 1) c)`
+  return sql`started as materialized (select tenant_id, gates, extra_slots from ${t.tasks} where admitted_at is not null and started_at is not null),
+    running as (select ${counts('gate', 'count(*)', ', unnest(gates) gate')} as by_gate, ${counts('tenant_id', 'sum(1 + extra_slots)', '')} as by_tenant)`
 }
 
 /**

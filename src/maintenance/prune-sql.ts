@@ -202,6 +202,8 @@ export interface Listeners extends VersionId {
   signalAt: number
   /** An action of theirs has returned a wait as a dynamic step, so the workflow does not tell what they listen for. */
   dynamic: boolean
+  /** For runs that `step.restart` began, the earlier signals that they may still take. See `StoredRunState`. */
+  awaited?: [type: string, after: number][] | null
 }
 
 /**
@@ -221,7 +223,8 @@ export async function* scanListeners(db: Db, tenantId: string | undefined): Asyn
       sql`with r as materialized ${nextRuns(db, { tenantId, status: MAY_GO_ON }, after, RUNS_PER_READ)}
         select * from (select id, created_at as "createdAt" from r ${NEWEST_FIRST} limit 1) last, (
           select tenant_id as "tenantId", definition_id as "definitionId", definition_version as version,
-            memory -> 'dynamicWait' is not null as dynamic, ${earliest} from r group by 1, 2, 3, 4) groups`,
+            memory -> 'dynamicWait' is not null as dynamic, to_json(array(select jsonb_array_elements(awaited))) as awaited, ${earliest}
+          from r, lateral (select memory #> '{inherits,awaited}' as awaited) i group by 1, 2, 3, 4, i.awaited) groups`,
     )
     after = groups[0]
     if (!after) return

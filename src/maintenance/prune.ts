@@ -6,6 +6,7 @@ import { duration, oneTenant, options, parseArgument } from '../base/arguments.j
 import { type VersionId, versionKey } from '../commit/record-cache.js'
 import type { Runtime } from '../commit/runtime.js'
 import type { Db } from '../db/db.js'
+import { isFunction } from '../definition/function-shape.js'
 import { allSteps } from '../definition/walk.js'
 import type { Version } from '../interpreter/model.js'
 import { isTooNew } from '../interpreter/too-new.js'
@@ -36,9 +37,11 @@ interface AwaitedType {
 
 function typesAwaited(spec: WorkflowSpec): AwaitedType[] {
   const waits = [...allSteps(spec)].filter((step) => step.type === 'wait')
-  return [...waits, ...(spec.cancelOn ?? [])].flatMap(({ signal, lookbackMs }) =>
+  const named = [...waits, ...(spec.cancelOn ?? [])].flatMap(({ signal, lookbackMs }) =>
     signal ? { type: signal, lookbackMs } : [],
   )
+  // Only its body knows what a function may yet wait for.
+  return isFunction(spec) ? [...named, { type: ANY_TYPE }] : named
 }
 
 /**
@@ -67,6 +70,7 @@ async function readWanted(
     const awaited = await typesByVersion(runtime, db, groups)
     for (const group of groups) {
       const types = awaited.get(versionKey(group))
+      for (const [type, after] of group.awaited ?? []) lower(group.tenantId, type, after + 1)
       if (group.dynamic || !types) lower(group.tenantId, ANY_TYPE, group.seq + 1)
       for (const { type, lookbackMs } of types ?? []) {
         lower(group.tenantId, type, group.seq + 1)
@@ -102,7 +106,8 @@ async function typesByVersion(
 /** The signal types that a version listens for. Returns undefined, meaning any type, if it is unreadable or too new. */
 function tryTypes(version: Version): AwaitedType[] | undefined {
   try {
-    return isTooNew(version) ? undefined : typesAwaited(version.spec)
+    if (isTooNew(version)) return undefined
+    return typesAwaited(version.spec)
   } catch {
     return undefined
   }

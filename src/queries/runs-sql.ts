@@ -153,7 +153,7 @@ export function listSteps(
         when ${isPaused(db, 'tenant', sql`s.tenant_id`)} then 'tenantPaused'
         when ${isPaused(db, 'queue', sql`k.queue`)} then 'queuePaused'
         when k.held_by is not null then k.held_by
-        when ${tenantSetting(db, 'concurrency', sql`s.tenant_id`)} <= (select count(*) from ${tasks}
+        when ${tenantSetting(db, 'concurrency', sql`s.tenant_id`)} <= (select sum(1 + extra_slots) from ${tasks}
           where admitted_at is not null and started_at is not null and tenant_id = (select tenant_id from ${db.t.runs} where id = ${runId})) then 'tenantConcurrency'
       end as "heldBy"
     from ${page} s ${withTask(db)} order by s.place`)

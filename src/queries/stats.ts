@@ -24,6 +24,13 @@ export function countRuns(db: Db, tenantId?: string): Promise<{ status: Workflow
     ${tallied(sql`folded`)} union all ${tallied(sql`not folded`)}`)
 }
 
+/** How many runs of functions are paused because their code no longer fits what they have recorded. */
+export async function countPausedByFault(db: Db, tenantId?: string): Promise<number> {
+  const [row] = await db.rows<{ runs: number }>(sql`select count(*) as runs from ${db.t.runs}
+    where status = 'paused' and memory -> 'pauseReason' is not null and ${ofTenant(tenantId)}`)
+  return row?.runs ?? 0
+}
+
 export function countQueues(db: Db, tenantId?: string): Promise<QueueStats[]> {
   const { tasks, messages, runs, rules } = db.t
   const ownRun =
@@ -66,7 +73,7 @@ export function listWorkers(db: Db): Promise<
 > {
   return db.rows(sql`select id, to_json(queues) as queues, to_json(handlers) as handlers, concurrency, started_at as "startedAt",
       coalesce(version, ${FIRST_RELEASE.version}) as version, coalesce(protocol, ${FIRST_RELEASE.protocol}) as protocol, db_role as role,
-      (select count(*) from ${db.t.tasks} where admitted_at is not null and started_at is not null and worker_id = w.id) as running
+      (select coalesce(sum(1 + extra_slots), 0) from ${db.t.tasks} where admitted_at is not null and started_at is not null and worker_id = w.id) as running
     from ${db.t.workers} w where lease_until > ${db.now} order by id`)
 }
 
@@ -97,6 +104,7 @@ export async function getStats({ database }: Runtime, query: unknown, confinedTo
   return {
     runs,
     queues: await countQueues(db, tenantId),
+    pausedByFault: runs.paused > 0 ? await countPausedByFault(db, tenantId) : 0,
     overdueMs: await readOverdueMs(db, tenantId),
     workers,
   }

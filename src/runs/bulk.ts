@@ -1,9 +1,9 @@
-// `cancelRuns` and `retryRuns`. Each scans the matching runs in batches, oldest first, and changes a batch in one
+// `cancelRuns`, `retryRuns` and `resumeRuns`. Each scans the matching runs in batches, oldest first, and changes a batch in one
 // transaction. A call that is interrupted keeps the batches that it has committed.
 import { parseArgument, text } from '../base/arguments.js'
 import { readableText } from '../base/readable.js'
 import type { Runtime } from '../commit/runtime.js'
-import { cancel } from '../interpreter/control.js'
+import { cancel, resume } from '../interpreter/control.js'
 import type { Flow } from '../interpreter/needs.js'
 import { keyHolderOf, retry } from '../interpreter/retry.js'
 import type { RunState } from '../interpreter/run-state.js'
@@ -84,6 +84,23 @@ export async function retryRuns(
       .filter(({ changes }) => changes.runLimitEntries.length > 0)
       .map(({ runState }) => groupOf(runState))
     await settleRunLimits(runtime, db, queued)
+  }
+  return { count }
+}
+
+export async function resumeRuns(
+  runtime: Runtime,
+  given: unknown,
+  confinedTo?: string,
+): Promise<{ count: number }> {
+  const filter = confine(parseRunFilter(given, runtime.limits), confinedTo)
+  if (!filter) return { count: 0 }
+  let count = 0
+  for await (const ids of scanRuns(await runtime.database.open(), among(filter, ['paused']))) {
+    const commits = await steerMany(runtime, ids, (runState) =>
+      runState.run.state.paused ? resume(runState) : undefined,
+    )
+    count += commits.filter(({ changes }) => changes.resumed).length
   }
   return { count }
 }

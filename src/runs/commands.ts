@@ -6,6 +6,7 @@ import { MillraceError } from '../base/errors.js'
 import { digest } from '../base/ids.js'
 import { ALL_TENANTS } from '../base/limits.js'
 import { readableText } from '../base/readable.js'
+import { lastOfChain } from '../commit/chains.js'
 import type { Runtime } from '../commit/runtime.js'
 import type { Db } from '../db/db.js'
 import type { Row } from '../db/schema/index.js'
@@ -43,7 +44,7 @@ export class RunCommands {
 
   async cancel(id: unknown, reason: unknown): Promise<WorkflowRun> {
     const why = parseArgument(text.optional(), reason, ['reason'])
-    return this.#steer(id, (runState) => cancel(runState, why && readableText(why)))
+    return this.#steerLast(lookupId(id), (runState) => cancel(runState, why && readableText(why)))
   }
 
   async retry(id: unknown, given: unknown): Promise<WorkflowRun> {
@@ -91,6 +92,21 @@ export class RunCommands {
     }).catch((error) => {
       throw error instanceof MillraceError && error.code === 'NOT_FOUND' ? unknownToken : error
     })
+  }
+
+  /** As `#steer`, but goes on to the last run of the chain if this one has restarted, or has been pruned since. */
+  async #steerLast(id: string, event: (runState: RunState) => Flow): Promise<WorkflowRun> {
+    try {
+      return await this.#steer(id, event)
+    } catch (error) {
+      const mayHaveRestarted =
+        error instanceof MillraceError && ['INVALID_STATE', 'NOT_FOUND'].includes(error.code)
+      const lastId = mayHaveRestarted ? await lastOfChain(await this.#runtime.database.open(), id) : undefined
+      if (lastId === undefined || lastId === id) throw error
+      return this.#steerLast(lastId, event).catch((next) => {
+        throw next instanceof MillraceError && next.code === 'NOT_FOUND' ? error : next
+      })
+    }
   }
 
   async #steer(id: unknown, event: (runState: RunState) => Flow): Promise<WorkflowRun> {

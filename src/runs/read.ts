@@ -1,5 +1,6 @@
 import { sql } from 'drizzle-orm'
 import { name, parseArgument } from '../base/arguments.js'
+import { lastOfChain } from '../commit/chains.js'
 import { toRun } from '../commit/rows.js'
 import type { Runtime } from '../commit/runtime.js'
 import { runSummary, runView } from '../commit/views.js'
@@ -54,6 +55,14 @@ export class RunReads {
   async get(id: unknown): Promise<WorkflowRun | null> {
     const filter = { id: lookupId(id), tenantId: this.#tenantId }
     return (await readRuns(this.#runtime, await this.#runtime.database.open(), filter))[0] ?? null
+  }
+
+  /** The run or, if it has restarted, the last of its chain. That is found even once the chain's first run is pruned. */
+  async last(id: string): Promise<WorkflowRun | null> {
+    const run = await this.get(id)
+    if (run && !run.restartedAs) return run
+    const lastId = await lastOfChain(await this.#runtime.database.open(), id)
+    return lastId === undefined ? null : this.get(lastId)
   }
 
   async byTrigger(id: unknown): Promise<WorkflowRun[]> {

@@ -20,7 +20,7 @@ function outputOf(run: WorkflowRun): unknown {
   })
 }
 
-/** Waits for a run to end, and gives its output. It rejects if the run failed or was canceled. */
+/** Waits for a run to end, or the last that it has restarted as, and gives its output. It rejects if the run failed or was canceled. */
 export async function getResult(
   runtime: Runtime,
   reads: RunReads,
@@ -28,5 +28,5 @@ export async function getResult(
   given: unknown,
 ): Promise<unknown> {
   const id = readField(runOrId, 'id') ?? runOrId
-  return outputOf(await waitForRun(runtime, reads, id, given))
+  return outputOf(await waitForRun(runtime, reads, id, given, { followsRestarts: true }))
 }

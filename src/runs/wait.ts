@@ -22,21 +22,31 @@ export async function waitForRun(
   reads: RunReads,
   id: unknown,
   given: unknown,
+  { followsRestarts = false } = {},
 ): Promise<WorkflowRun> {
   const { timeoutMs, abortSignal: signal } = parseArgument(waitOptions, given ?? {})
   signal?.throwIfAborted()
   const wakeup = new Wakeup()
-  const cleanUps = [endings.onEnd(lookupId(id), () => wakeup.wake())]
+  let watched = lookupId(id)
+  let unwatch = endings.onEnd(watched, () => wakeup.wake())
+  const cleanUps = [(): void => unwatch()]
   let status: string | undefined
   let over = false
   const seen = deferred()
   const readUntilEnded = async (): Promise<WorkflowRun> => {
     for (; !over; await wakeup.sleep()) {
-      const run = await reads.get(id).catch((error) => {
+      const run = await (followsRestarts ? reads.last(watched) : reads.get(id)).catch((error) => {
         if (status === undefined || !isOutage(error)) throw error
       })
       if (run === null) throw notFound('run', id)
-      if (run && hasEnded(run.status)) return run
+      if (run && hasEnded(run.status) && !(followsRestarts && run.restartedAs)) return run
+      const next = run?.restartedAs ?? run?.id ?? watched
+      if (next !== watched && !over) {
+        unwatch()
+        watched = next
+        unwatch = endings.onEnd(watched, () => wakeup.wake())
+        wakeup.wake()
+      }
       status = run?.status ?? status
       seen.resolve()
     }

@@ -67,7 +67,8 @@ export class ClockDriver {
         now < end &&
         running.length > 0 &&
         running.length >= admitted &&
-        running.every(hangs)
+        running.every(hangs) &&
+        this.#driver.parts.runner.executor.isQuiet
       ) {
         const timesOutAt = Math.min(
           ...running.map(({ call }) => call?.timesOutAt ?? Number.POSITIVE_INFINITY),

@@ -5,13 +5,16 @@ import { randomBytes } from 'node:crypto'
 import { duration, parseArgument } from '../base/arguments.js'
 import { MillraceError } from '../base/errors.js'
 import { dropSchema } from '../db/migrator/migrate.js'
+import type { Startable } from '../definition/builder/compiled.js'
+import type { Job } from '../definition/builder/job.js'
 import type { Engine } from '../engine/api.js'
 import type { EngineConfig } from '../engine/config.js'
 import { assemble } from '../engine/engine.js'
-import type { NoServices } from '../types/handlers.js'
+import type { NoServices, WorkflowContext } from '../types/handlers.js'
 import type { Duration } from '../types/workflows.js'
 import type { Worker } from '../worker/worker.js'
 import { ClockDriver } from './clock-driver.js'
+import { mock } from './mock.js'
 import { borrowServer } from './server.js'
 import { TestDriver } from './test-driver.js'
 
@@ -28,6 +31,27 @@ export interface TestClock {
   advance(by: Duration): Promise<void>
 }
 
+/** The type of a step's result, where the builder knows it. */
+type MockResult<Workflow, Name> = Workflow extends { readonly '~built': { added: infer Steps } }
+  ? Extract<Steps, { name: Name }> extends { value: infer Value }
+    ? [Extract<Steps, { name: Name }>] extends [never]
+      ? unknown
+      : AsGiven<Value>
+    : unknown
+  : Workflow extends Job<infer _Payload, infer Output>
+    ? AsGiven<Output>
+    : unknown
+
+/** A result as a handler may return it, before it is stored: text may still be a `Date`, and nothing may be `void`. */
+type AsGiven<Value> = Value extends undefined
+  ? // biome-ignore lint/suspicious/noConfusingVoidType: a mock with no return statement must be assignable
+    undefined | void
+  : string extends Value
+    ? Value | Date
+    : Value extends object
+      ? { [Key in keyof Value]: AsGiven<Value[Key]> }
+      : Value
+
 /** What `createTestEngine` returns. */
 export interface TestEngine<Services = NoServices> {
   /** Migrated. It works only during `drain()` and `clock.advance()`, unless it is started. */
@@ -35,6 +59,15 @@ export interface TestEngine<Services = NoServices> {
   clock: TestClock
   /** Runs all that is due, until nothing is. Rejects with `TIMEOUT` if a handler keeps it from ending. */
   drain(): Promise<void>
+  /**
+   * Replaces an action of a workflow, or a function's `step.run` or `step.action`, in this engine. `fn` gives the step's
+   * result. It rejects if the workflow is no function and has no such action.
+   */
+  mock<Workflow extends Startable | string, Name extends string>(
+    workflow: Workflow,
+    stepName: Name,
+    fn: (ctx: WorkflowContext<Services>) => MockResult<Workflow, Name> | Promise<MockResult<Workflow, Name>>,
+  ): Promise<void>
   /** Stops the engine and drops its tables. */
   close(): Promise<void>
 }
@@ -71,7 +104,7 @@ function build<Services>(
 ): { kit: TestEngine<Services>; prepare(): Promise<void> } {
   const schema = `millrace_test_${randomBytes(8).toString('hex')}`
   const time = { now: Date.now() }
-  const { engine, runtime } = assemble(
+  const { engine, runtime, registry } = assemble(
     { ...config, schema, redis: undefined },
     { now: () => time.now, isDisposable: true },
   )
@@ -137,6 +170,7 @@ function build<Services>(
       advance: async (by) => drive(parseArgument(duration(), by, ['by'])),
     },
     drain: () => drive(0),
+    mock: (workflow, stepName, fn) => mock(engine, registry, workflow, stepName, fn),
     close: () => (closing ??= close()),
   }
   return { kit, prepare: () => engine.migrate().then(async () => void (await start())) }

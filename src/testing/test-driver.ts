@@ -2,6 +2,7 @@
 // and tells the admitter of any backlog. That is what the worker's heartbeat does, without the wait for the next beat.
 import { queuePartition } from '../commit/tasks.js'
 import { withdrawUnclaimed } from '../dispatch/claim.js'
+import { unguardedHandler } from '../interpreter/changes.js'
 import { closedUntil, type PartitionState, readPartitions, roomIn } from '../limits/held-partitions.js'
 import { pruneOlder } from '../maintenance/prune.js'
 import { registerWorker } from '../worker/heartbeat-sql.js'
@@ -98,7 +99,7 @@ export class TestDriver {
           ({ partition, queue, handler }) =>
             partition !== queuePartition(queue) &&
             admitter.serves(queue) &&
-            workerContext.registry.handlers.has(handler),
+            workerContext.registry.handlers.has(unguardedHandler(handler)),
         )
         .map(({ partition }) => partition)
     const first = await readPendingWork(workerContext.db, graceMs)

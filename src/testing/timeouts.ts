@@ -3,7 +3,7 @@
 // real time, since the test's clock stands still.
 import { MillraceError, quote } from '../base/errors.js'
 import { newId } from '../base/ids.js'
-import type { Claim } from '../commit/tasks.js'
+import { type Claim, taskId } from '../commit/tasks.js'
 
 /**
  * A step must be called in this many generations to count as endless. With fewer it may be part of a finite fan-out.
@@ -70,7 +70,9 @@ export class DrainTimeouts {
    */
   checkSteps(claims: Claim[]): void {
     for (const claim of claims) {
-      const { id, step, runState } = claim
+      const { step, runState } = claim
+      // A function's inline calls share one claim.
+      const id = taskId(runState.run.id, step.path)
       if (this.#chain.note(claim) > this.#timeoutMs)
         throw this.#timeout(
           `The step ${quote(step.name)} is called in one new run after another, which did not end`,

@@ -101,6 +101,17 @@ export interface RunError {
   details?: ErrorDetails
 }
 
+/** Why the engine paused the run of a function: its code no longer fits what the run has recorded. */
+export interface PauseReason {
+  /** `NONDETERMINISTIC` or `HANDLER_FAILED`. Later releases may add codes. */
+  code: string
+  message: string
+  /** The call that was recorded as another kind of step. */
+  stepName?: string
+  /** What the body threw. */
+  details?: ErrorDetails
+}
+
 /** A run as lists return it, without its larger fields. */
 export interface WorkflowRunSummary {
   /** `run_…` */
@@ -122,6 +133,10 @@ export interface WorkflowRunSummary {
   /** The top-level step that the run reached last. */
   currentStepIndex: number
   error?: RunError
+  /** Set while the run is paused because of a fault, and not by `pauseRun`. */
+  pauseReason?: PauseReason
+  /** The run that `step.restart` began in this one's place. */
+  restartedAs?: string
   startedAt?: Date
   completedAt?: Date
   failedAt?: Date

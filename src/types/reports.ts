@@ -35,6 +35,8 @@ export interface WorkerStats {
 /** What `getStats` returns. */
 export interface Stats {
   runs: Record<WorkflowStatus, number>
+  /** The paused runs that have a `pauseReason`: functions whose code no longer fits what they have recorded. */
+  pausedByFault: number
   queues: QueueStats[]
   /** How late the most overdue timer, tick or `startAt` is. Those of paused runs do not count. */
   overdueMs: number

@@ -197,6 +197,8 @@ export interface WorkflowSpec<Ms = number> {
   expiresAfterMs?: Ms
   /** Signals that cancel a run. With `lookbackMs`, also those stored up to that long before the run's own. */
   cancelOn?: { signal: string; resourceId?: string; filter?: Expression; lookbackMs?: Ms }[]
+  /** For each handler whose step does not set its own. */
+  stepDefaults?: { retryPolicy?: RetryPolicy<Ms>; timeoutMs?: Ms }
   /** Steps that run each time a started run succeeds, fails or is canceled. */
   finally?: WorkflowStep<Ms>[]
   /** From 1 to 10, higher first, 5 by default. It orders one tenant's own work. */

@@ -2,6 +2,7 @@ import { MillraceError } from '../base/errors.js'
 import { stepRunId } from '../base/ids.js'
 import type { Claim } from '../commit/tasks.js'
 import type { CallersClient } from '../db/callers-client.js'
+import { BODY_PATH } from '../interpreter/paths.js'
 import type { AttemptLog } from './attempt-log.js'
 import type { StreamWriter } from './stream-writer.js'
 import { retryDuringOutage, type WorkerContext } from './worker-context.js'
@@ -27,8 +28,10 @@ export interface AttemptContext {
   session?: HandlersTransaction
 }
 
-export function idempotencyKeyOf({ runState, step }: Claim): string {
-  return stepRunId(runState.run.id, step.seq) + (step.state.epoch ? `_${step.state.epoch}` : '')
+/** That of a function's call follows from its path, since its number is not settled before it has been recorded. */
+export function idempotencyKeyOf({ runState: { run }, step }: Claim): string {
+  const identity = step.state.call ? step.path.slice(BODY_PATH.length + 1).replace('.', '-') : step.seq
+  return stepRunId(run.id, identity) + (step.state.epoch ? `_${step.state.epoch}` : '')
 }
 
 /**

@@ -22,6 +22,31 @@ function messageAndData(message: unknown, data: unknown): [message: unknown, dat
   return [message, isErrorLike(message) ? data : { message, data }]
 }
 
+export function stepLog(write: (level: LogLevel, message: unknown, data: unknown) => void): StepLog {
+  const at =
+    (level: LogLevel) =>
+    (message: string, data?: unknown): void =>
+      write(level, message, data)
+  return Object.assign(at('info'), { warn: at('warn'), error: at('error') })
+}
+
+export function logEntry(level: LogLevel, first: unknown, second: unknown, at: number): LogEntry {
+  const [message, data] = messageAndData(first, second)
+  return {
+    id: newId('log'),
+    at,
+    level,
+    message: readableText(message, MAX_LOG_MESSAGE_LENGTH),
+    data: data === undefined ? undefined : logData(data),
+  }
+}
+
+/** Takes the place of the first entry past the limit. */
+export function overflowEntry(limit: number, at: number): LogEntry {
+  const warning = `This attempt logged more than ${limit} entries, and the later ones were dropped. See limits.logsPerAttempt.`
+  return logEntry('warn', warning, undefined, at)
+}
+
 /** What a running handler has logged and reported. It is flushed while the handler runs, and the rest goes with its outcome. */
 export class AttemptLog {
   readonly #limit: number
@@ -41,28 +66,15 @@ export class AttemptLog {
   }
 
   logger(): StepLog {
-    const at =
-      (level: LogLevel) =>
-      (message: string, data?: unknown): void =>
-        this.log(level, message, data)
-    return Object.assign(at('info'), { warn: at('warn'), error: at('error') })
+    return stepLog((level, message, data) => this.log(level, message, data))
   }
 
   log(level: LogLevel, first: unknown, second?: unknown): void {
     if (this.#closed || this.#count > this.#limit) return
-    const entry = { id: newId('log'), at: this.#now() }
-    if (++this.#count > this.#limit) {
-      const warning = `This attempt logged more than ${this.#limit} entries, and the later ones were dropped. See limits.logsPerAttempt.`
-      this.#logs.push({ ...entry, level: 'warn', message: warning })
-    } else {
-      const [message, data] = messageAndData(first, second)
-      this.#logs.push({
-        ...entry,
-        level,
-        message: readableText(message, MAX_LOG_MESSAGE_LENGTH),
-        data: data === undefined ? undefined : logData(data),
-      })
-    }
+    const at = this.#now()
+    this.#logs.push(
+      ++this.#count > this.#limit ? overflowEntry(this.#limit, at) : logEntry(level, first, second, at),
+    )
     this.#schedule()
   }
 

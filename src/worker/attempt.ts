@@ -6,7 +6,9 @@
 //   4. Call the handler, under its timeout.
 //   5. Store the rest of what it streamed, and commit the outcome with its last logs, retrying for as long as the
 //      database is away.
-import { setTimeout as sleep } from 'node:timers/promises'
+//
+// A function's body takes the place of steps 4 and 5 with an execution (see `functions/`), which makes an attempt of
+// its own for each inline call.
 import { detached } from '../base/detached.js'
 import { StepFailure } from '../base/errors.js'
 import { newId } from '../base/ids.js'
@@ -14,10 +16,15 @@ import { after } from '../base/timing.js'
 import { wakeWorkers } from '../commit/publish.js'
 import type { Claim } from '../commit/tasks.js'
 import { classify, isOutage, reasonOf } from '../db/errors.js'
+import { bodyOf } from '../definition/builder/function.js'
+import type { FunctionBody } from '../definition/builder/function-types.js'
+import { isFunction } from '../definition/function-shape.js'
 import { heedsCancelOn } from '../interpreter/cancel-on.js'
+import { isBody } from '../interpreter/functions/calls.js'
 import { definitionOf } from '../interpreter/lists.js'
 import { type Holder, type LogEntry, NOW, type Outcome } from '../interpreter/model.js'
 import { type Report, report } from '../interpreter/outcomes.js'
+import { isCleanUp } from '../interpreter/paths.js'
 import type { RunState } from '../interpreter/run-state.js'
 import type { Surroundings } from '../interpreter/scope.js'
 import type { StepLimit } from '../interpreter/stored.js'
@@ -31,19 +38,18 @@ import type { HandlersTransaction } from './attempt-context.js'
 import { AttemptLog, type Notes } from './attempt-log.js'
 import type { Applied, RunEvent, SlotOffer } from './committer.js'
 import { hasExpired, isNearDeadline, isNearExpiry, stopIfOverdue } from './deadline.js'
-import { findHandler, knownHandler } from './find-handler.js'
+import { findHandler, knownHandler, withMock } from './find-handler.js'
 import { contextFor } from './handler-context.js'
 import { interruption } from './interruptions.js'
 import { idsOf, observed } from './observe.js'
 import { checkInputs, failure, outcomeOfReturn, outcomeOfThrow } from './results.js'
 import { StepTransaction } from './step-transaction.js'
 import { StreamWriter } from './stream-writer.js'
-import { retryDuringOutage, type WorkerContext } from './worker-context.js'
+import { retryDuringOutage, submitUntilStored, type WorkerContext } from './worker-context.js'
 
 const RELEASED: Outcome = { kind: 'released' }
 const NOT_STARTED: Outcome = { kind: 'released', notStarted: true }
 const EXPIRED: Outcome = { kind: 'released', notStarted: true, isExpired: true }
-const SETUP_RETRY_MS = 1000
 
 /** What an attempt needs of the worker's slots. */
 export interface AttemptHost {
@@ -55,10 +61,25 @@ export interface AttemptHost {
   acquire(request: AcquireRequest): Promise<number | undefined>
   /** Call it once, for the commit that ends the attempt. */
   offerSlot(): SlotOffer
+  /** Executes a function's body, and commits all that comes of that. */
+  execute(body: FunctionBody, signal: AbortSignal): Promise<void>
+  /** The code of a compensation, which has to be found by replaying the function's body. */
+  findCompensation(body: FunctionBody): Promise<Handler>
+}
+
+export type Told = Omit<Report, 'path' | 'holder'>
+
+/** A call of a function whose code is in the body. It has no task, and reports through the body's checkpoints. */
+export interface InlineCall {
+  handler: Handler
+  tell(told: Told): Promise<Pick<Applied, 'next'>>
+  /** The same report as an event, for the step's own transaction. */
+  eventFor(told: Told): RunEvent
 }
 
 export class Attempt {
   readonly claim: Claim
+  readonly inline: InlineCall | undefined
   /** The step limits that it acquired or waits for. */
   stepLimits: StepLimit[] = []
   /** Set while its handler is waited for. `timesOutAt` is by the database's clock, which a test engine may move past it. */
@@ -73,13 +94,15 @@ export class Attempt {
   #beganAt = performance.now()
   #cutShort: ((outcome: Outcome | Promise<Outcome>) => void) | undefined
   #isRunning = false
+  #hasExecuted = false
 
-  constructor(workerContext: WorkerContext, claim: Claim, host: AttemptHost) {
+  constructor(workerContext: WorkerContext, claim: Claim, host: AttemptHost, inline?: InlineCall) {
+    this.inline = inline
     this.#workerContext = workerContext
     this.claim = claim
     this.#host = host
     this.#attemptLog = new AttemptLog(workerContext.runtime.limits.logsPerAttempt, this.#now, (notes) =>
-      this.#send(this.#event(notes)).catch((error) => workerContext.logFault(error, idsOf(claim))),
+      this.#tell(notes).catch((error) => workerContext.logFault(error, idsOf(claim))),
     )
   }
 
@@ -135,7 +158,7 @@ export class Attempt {
       // Update breakers and rate limits before the commit, so that the next step in this slot sees the change.
       if (this.stepLimits.length > 0) await this.#updateStepLimits(outcome)
       // A step that is handed back must go through delivery again, and not be claimed by the same commit.
-      const offer = outcome.kind === 'released' ? undefined : this.#host.offerSlot()
+      const offer = outcome.kind === 'released' || this.inline ? undefined : this.#host.offerSlot()
       const notes = await this.#attemptLog.close()
       const { next } = await this.#record(outcome, notes, offer)
       if (this.#streamWriter) await this.#streamWriter.settle()
@@ -147,7 +170,7 @@ export class Attempt {
 
   /** Gives the step back after an error of the engine's own, such as a failure to read its context. */
   async giveUp(error: unknown): Promise<void> {
-    await this.#send(this.#event({ outcome: await this.#outcomeOfFault(error) }))
+    await this.#tell({ outcome: await this.#outcomeOfFault(error) })
   }
 
   #outcomeOfFault(error: unknown): Outcome | Promise<Outcome> {
@@ -172,19 +195,21 @@ export class Attempt {
       )
   }
 
-  /** Gives nothing when the step was put back to wait. */
+  /** Gives nothing when there is no outcome to commit: the step was put back to wait, or is a function's body. */
   async #attempt(seen: Surroundings): Promise<Outcome | undefined> {
     const { claim } = this
     const { registry, gone } = this.#workerContext
     if (this.#host.isClosed()) return RELEASED
-    const handler =
+    const registered =
+      this.inline?.handler ??
       knownHandler(this.#workerContext, claim) ??
       (await retryDuringOutage(
         () => gone,
         () => findHandler(this.#workerContext, claim),
       ))
-    const isMissing = typeof handler === 'string'
-    if ((isMissing || handler.isLimited) && claim.step.task?.startedAt !== undefined) {
+    const found = withMock(registry, claim, registered)
+    const isMissing = typeof found === 'string'
+    if ((isMissing || found.isLimited) && claim.step.task?.startedAt !== undefined) {
       // The claim started at once, because the job's handler name had no limits here. The handler that was found has
       // limits, or is missing, and only a reserved claim can be made to wait. Give the step back, and reserve it next
       // time.
@@ -192,9 +217,9 @@ export class Attempt {
       return NOT_STARTED
     }
     // If the step has to wait, this handler id decides which workers may take it.
-    claim.handler = isMissing ? handler : handler.id
+    claim.handler = isMissing ? found : found.id
     if (isMissing) return this.#leaveForAnother()
-    if (claim.runState.run.isReplay && handler.options.replaySafe === false) return { kind: 'withheld' }
+    if (claim.runState.run.isReplay && found.options.replaySafe === false) return { kind: 'withheld' }
     const newContext = (session: HandlersTransaction | undefined = this.#tx?.session): WorkflowContext =>
       contextFor(
         {
@@ -211,11 +236,14 @@ export class Attempt {
     if (this.#host.isClosed()) return RELEASED
     const { task } = claim.step
     if (task && task.startedAt === undefined) {
-      this.stepLimits = stepLimitsOf(handler, claim, newContext)
+      this.stepLimits = stepLimitsOf(found, claim, newContext)
       task.startedAt = await this.#host.acquire({ claim, stepLimits: this.stepLimits })
       if (task.startedAt === undefined) return undefined
       this.#beganAt = performance.now()
     }
+    const body = bodyOf(found.call)
+    const isCompensation = body && isCleanUp(claim.step.path) && isFunction(claim.runState.version.spec)
+    const handler = isCompensation ? await this.#host.findCompensation(body) : found
     if (handler.options.transactional) {
       const session = await retryDuringOutage(
         () => AbortSignal.any([gone, this.#signal()]),
@@ -238,7 +266,14 @@ export class Attempt {
     if (isNearExpiry(claim, this.#now()) && (await hasExpired(this.#workerContext, claim))) return EXPIRED
     // If the run was canceled meanwhile, do not call the handler.
     if (this.#host.isClosed() || this.#controller?.signal.aborted) return RELEASED
+    if (body && isBody(claim.runState, claim.step)) return this.#execute(body)
     return detached(() => observed(this.#workerContext, claim, () => this.#callOnce(handler, newContext)))
+  }
+
+  async #execute(body: FunctionBody): Promise<undefined> {
+    this.#isRunning = true
+    this.#hasExecuted = true
+    await this.#host.execute(body, this.#signal())
   }
 
   async #leaveForAnother(): Promise<undefined> {
@@ -248,7 +283,7 @@ export class Attempt {
     const message = `This worker has no ${describeHandler(claim.handler)}. The step waits for a worker that has.`
     runtime.throttledLogger.log('warn', message, idsOf(claim))
     if (claim.heldBy !== 'handler') {
-      await this.#send(this.#event({ logs: [{ id: newId('log'), level: 'warn', message, at: NOW }] }))
+      await this.#tell({ logs: [{ id: newId('log'), level: 'warn', message, at: NOW }] })
     }
     await this.#host.acquire({ claim, stepLimits: [], unhandled: true })
     wakeWorkers(runtime, this.#workerContext.db)
@@ -320,7 +355,8 @@ export class Attempt {
     return outcomeOfReturn(await from(0), handler, this.claim, this.#workerContext.runtime.throttledLogger)
   }
 
-  #event(told: Omit<Report, 'path' | 'holder'>, offer?: RunEvent['offer']): RunEvent {
+  #event(told: Told, offer?: SlotOffer): RunEvent {
+    if (this.inline) return this.inline.eventFor(told)
     const { runState, step, holder } = this.claim
     const { path } = step
     const bytes = told.outcome?.kind === 'succeeded' ? told.outcome.data?.text.length : 0
@@ -338,27 +374,19 @@ export class Attempt {
   /** The run as the claim read it, unless something else is likely to have changed it since. */
   #known(): RunState | undefined {
     const { runState, step } = this.claim
-    return step.parentSeq === null && !this.#attemptLog.hasFlushed ? runState : undefined
+    return step.parentSeq === null && !this.#attemptLog.hasFlushed && !this.#hasExecuted
+      ? runState
+      : undefined
   }
 
-  /** Commits an event, retrying while the database is away or its tables or privileges are missing. */
-  async #send(event: RunEvent): Promise<Applied> {
-    const { committer, gone, logFault } = this.#workerContext
-    for (;;) {
-      try {
-        return await retryDuringOutage(
-          () => gone,
-          () => committer.submit(event, gone),
-        )
-      } catch (error) {
-        if (classify(error) !== 'setup') throw error
-        logFault(error, idsOf(this.claim))
-        await sleep(SETUP_RETRY_MS, undefined, { signal: gone })
-      }
-    }
+  #tell(told: Told, offer?: SlotOffer, known?: RunState): Promise<Pick<Applied, 'next'>> {
+    return (
+      this.inline?.tell(told) ??
+      submitUntilStored(this.#workerContext, { known, ...this.#event(told, offer) })
+    )
   }
 
-  async #record(given: Outcome, notes: Notes, offer: RunEvent['offer']): Promise<Applied> {
+  async #record(given: Outcome, notes: Notes, offer: RunEvent['offer']): Promise<Pick<Applied, 'next'>> {
     const tx = this.#tx
     if (!tx || given.kind !== 'succeeded') {
       const outcome = tx ? await tx.rollBack(given, this.#isRunning) : given
@@ -377,20 +405,25 @@ export class Attempt {
    * Commits the outcome. If the database refuses the data, it tries without the logs, and then with a failure in the
    * outcome's place, so that the step always ends.
    */
-  async #store(outcome: Outcome, notes: Notes, offer: RunEvent['offer'], known?: RunState): Promise<Applied> {
+  async #store(
+    outcome: Outcome,
+    notes: Notes,
+    offer: RunEvent['offer'],
+    known?: RunState,
+  ): Promise<Pick<Applied, 'next'>> {
     const reasonFor = (error: unknown): string => {
       if (classify(error) === 'outage' || this.#workerContext.gone.aborted) throw error
       this.#workerContext.logFault(error, idsOf(this.claim))
       return reasonOf(error)
     }
     try {
-      return await this.#send({ known, ...this.#event({ outcome, ...notes }, offer) })
+      return await this.#tell({ outcome, ...notes }, offer, known)
     } catch (error) {
       const reason = reasonFor(error)
       if (notes.logs?.length || notes.progress) {
         const message = `The last logs of this attempt could not be stored: ${reason}`
         const logs: LogEntry[] = [{ id: newId('log'), level: 'warn', message, at: NOW }]
-        const applied = await this.#send(this.#event({ outcome, logs })).catch(reasonFor)
+        const applied = await this.#tell({ outcome, logs }).catch(reasonFor)
         if (typeof applied !== 'string') return applied
       }
       const standIn =
@@ -401,7 +434,7 @@ export class Attempt {
               outcome.retryable,
             )
           : failure('INVALID_RESULT', `The result could not be stored: ${reason}`, false)
-      return this.#send(this.#event({ outcome: standIn }))
+      return this.#tell({ outcome: standIn })
     }
   }
 }

@@ -6,6 +6,7 @@
 // batch, and the rest of the batch goes ahead.
 import { setTimeout as sleep } from 'node:timers/promises'
 import { Batcher, fulfilled, rejected } from '../base/batcher.js'
+import { groupBy } from '../base/group-by.js'
 import { endsWithin } from '../base/timing.js'
 import { publish } from '../commit/publish.js'
 import type { Runtime } from '../commit/runtime.js'
@@ -16,7 +17,7 @@ import { type Commit, write } from '../commit/write.js'
 import type { Db } from '../db/db.js'
 import { affectsWholeBatch, isContention } from '../db/errors.js'
 import { allSteps } from '../definition/walk.js'
-import type { TaskRequest } from '../interpreter/changes.js'
+import { type TaskRequest, unguardedHandler } from '../interpreter/changes.js'
 import type { Holder } from '../interpreter/model.js'
 import type { Flow } from '../interpreter/needs.js'
 import type { RunState } from '../interpreter/run-state.js'
@@ -56,6 +57,9 @@ export interface Applied {
   result: unknown
   /** The step that was claimed under the event's offer. */
   next?: Claim
+  /** The run as it is now, unless it no longer exists, and what was written of it, if anything was. */
+  runState?: RunState
+  commit?: Commit
 }
 
 /** The run was locked, or had moved on. */
@@ -115,7 +119,24 @@ export function offering(place: Placer | undefined, eventsOf: (runState: RunStat
 
 export function claimUnder({ offer }: RunEvent, commit: Commit | undefined): Claim | undefined {
   const task = offer && commit?.tasks.find(({ placement }) => placement === offer.holder)
-  return task && commit && { holder: offer.holder, runState: commit.runState, ...task }
+  return (
+    task &&
+    commit && {
+      holder: offer.holder,
+      runState: commit.runState,
+      ...task,
+      handler: unguardedHandler(task.handler),
+    }
+  )
+}
+
+function appliedOf(
+  event: RunEvent,
+  result: unknown,
+  runState: RunState,
+  commit: Commit | undefined,
+): Applied {
+  return { result, next: claimUnder(event, commit), runState, commit }
 }
 
 export class Committer {
@@ -207,7 +228,7 @@ export class Committer {
       const result = results[n]
       if (result === POSTPONED) done.set(event, result)
       else if (isFulfilled(result) && byRunState.has(runState))
-        done.set(event, { result: result.value, next: claimUnder(event, byRunState.get(runState)) })
+        done.set(event, appliedOf(event, result.value, runState, byRunState.get(runState)))
     }
     return events.map((event) => fulfilled(done.get(event) ?? BUSY))
   }
@@ -223,8 +244,7 @@ export class Committer {
 
   async #commitLocked(events: RunEvent[], kind: BatchKind): Promise<PromiseSettledResult<Tried>[]> {
     const { reader } = this.#runtime
-    const byRun = new Map<string, RunEvent[]>()
-    for (const event of events) byRun.set(event.runId, [...(byRun.get(event.runId) ?? []), event])
+    const byRun = groupBy(events, ({ runId }) => runId)
     const eventsOf = ({ run }: RunState): RunEvent[] => byRun.get(run.id) ?? []
 
     const { runStates, results, commits, missing } = await this.#db.transaction(async (tx) => {
@@ -259,7 +279,7 @@ export class Committer {
         else
           outcomes.set(
             event,
-            fulfilled({ result: result.value[position], next: claimUnder(event, byRunState.get(runState)) }),
+            fulfilled(appliedOf(event, result.value[position], runState, byRunState.get(runState))),
           )
       }
     }

@@ -8,9 +8,10 @@ import type { VersionId } from '../commit/record-cache.js'
 import type { Claim } from '../commit/tasks.js'
 import type { Db } from '../db/db.js'
 import { EVERY_TENANT } from '../db/sql-terms.js'
+import type { ActionResult, WorkflowContext } from '../types/handlers.js'
 import type { WorkflowSpec } from '../types/workflows.js'
-import { handlerUses, isScoped, type Owner, scopedId } from '../workflows/handler-names.js'
-import type { Handler } from '../workflows/registry.js'
+import { handlerUses, isScoped, type Owner, scopedId, splitHandlerId } from '../workflows/handler-names.js'
+import type { Handler, Registry } from '../workflows/registry.js'
 import { findDefinition } from '../workflows/workflows-sql.js'
 import type { WorkerContext } from './worker-context.js'
 
@@ -31,6 +32,19 @@ export function knownHandler(
     named.owner.key === key &&
     registry.deployment(ALL_TENANTS, key)?.definitionId !== definitionId
   return mayBeOverridden ? undefined : named
+}
+
+/** Puts a test's mock in the place of an action's code. The action keeps its options, and need not be registered. */
+export function withMock({ mocks }: Registry, { runState: { version }, step }: Claim, found: Found): Found {
+  if (mocks.size === 0 || step.type !== 'action' || step.state.call?.kind === 'emit') return found
+  const mock = mocks.get(version.key ?? '')?.get(step.name) ?? mocks.get(version.definitionId)?.get(step.name)
+  if (!mock) return found
+  const call = async (ctx: WorkflowContext): Promise<ActionResult> => ({
+    success: true,
+    data: await mock(ctx),
+  })
+  if (typeof found !== 'string') return { ...found, call }
+  return { ...splitHandlerId(found), id: found, call, options: {}, isLimited: false }
 }
 
 /** Chooses where `knownHandler` cannot. */

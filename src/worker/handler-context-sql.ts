@@ -4,6 +4,7 @@ import type { Json } from '../base/json.js'
 import type { Claim } from '../commit/tasks.js'
 import type { Db } from '../db/db.js'
 import { jsonParameter } from '../db/rowset.js'
+import { callPrefix } from '../interpreter/functions/call-paths.js'
 
 /** Runs the insert only while the claim stands, and returns whether it did. */
 async function fenced(db: Db, { id, holder }: Claim, insert: SQL, onConflict: SQL): Promise<boolean> {
@@ -48,4 +49,18 @@ export function putToken(db: Db, claim: Claim, hash: string, waitKey: string): P
   const insert = sql`insert into ${db.t.tokens} (hash, run_id, slot, path, epoch)
     select ${hash}, ${runState.run.id}, ${waitKey}, ${step.path}, ${step.state.epoch ?? 0}::int4`
   return fenced(db, claim, insert, sql`on conflict (hash) do update set slot = excluded.slot`)
+}
+
+/**
+ * Which call of this name a token is for, as the number of calls before it: the latest one that is open, or else the
+ * next that the function's body will open.
+ */
+export async function nextCallOf(db: Db, runId: string, name: string): Promise<number> {
+  const prefix = callPrefix(name)
+  const [row] = await db.rows<{ n: number }>(sql`
+    select coalesce(max(n) filter (where status in ('pending', 'scheduled')),
+      min(n) filter (where memory -> 'settled' is null and memory #> '{call,hasLost}' is null), max(n) + 1, 0) as n
+    from (select status, memory, substr(path, ${prefix.length + 1}::int4)::int4 as n from ${db.t.steps}
+      where run_id = ${runId} and scope = '' and path > ${prefix} and path < ${`${prefix}:`} and parent_seq = 1 offset 0) calls`)
+  return row?.n ?? 0
 }

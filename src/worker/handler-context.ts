@@ -5,9 +5,11 @@ import { digest } from '../base/ids.js'
 import { defineLazy } from '../base/lazy.js'
 import { MIB } from '../base/limits.js'
 import { runView, signalView, stepView } from '../commit/views.js'
+import { isFunction } from '../definition/function-shape.js'
 import { waitKeyForToken } from '../interpreter/answers.js'
 import { definitionOf } from '../interpreter/lists.js'
 import type { Surroundings } from '../interpreter/scope.js'
+import { formatWaitKey } from '../interpreter/wait-keys.js'
 import { tokenHash } from '../runs/commands.js'
 import { readArtifact } from '../runs/read.js'
 import { draftOf } from '../signals/drafts.js'
@@ -15,7 +17,7 @@ import { tracedEmit } from '../telemetry/tracing.js'
 import type { Artifacts, WorkflowContext } from '../types/handlers.js'
 import { DEFAULT_STREAM, type TriggerEnvelope } from '../types/records.js'
 import { type AttemptContext, idempotencyKeyOf, storeFenced } from './attempt-context.js'
-import { putArtifact, putToken } from './handler-context-sql.js'
+import { nextCallOf, putArtifact, putToken } from './handler-context-sql.js'
 import { Memos } from './memo.js'
 import { retryDuringOutage } from './worker-context.js'
 
@@ -82,9 +84,20 @@ function artifacts(attemptContext: AttemptContext): Artifacts {
   }
 }
 
+async function waitKeyFor(
+  { workerContext, claim, signal }: AttemptContext,
+  waitName: string,
+): Promise<string> {
+  const { runState, step } = claim
+  if (!isFunction(runState.version.spec)) return waitKeyForToken(runState, step, waitName)
+  return formatWaitKey(waitName, [
+    await retryDuringOutage(signal, () => nextCallOf(workerContext.db, runState.run.id, waitName)),
+  ])
+}
+
 async function createWaitToken(attemptContext: AttemptContext, stepName: string): Promise<string> {
   const { workerContext, claim } = attemptContext
-  const waitKey = waitKeyForToken(claim.runState, claim.step, parseArgument(name, stepName, ['stepName']))
+  const waitKey = await waitKeyFor(attemptContext, parseArgument(name, stepName, ['stepName']))
   const token = `wtk_${randomBytes(32).toString('base64url')}`
   await storeFenced(attemptContext, () => putToken(workerContext.db, claim, tokenHash(token), waitKey))
   return token

@@ -121,11 +121,11 @@ function returnedSteps(
 class Declined extends Error {}
 
 /** An object with no message. It goes to the run's log as data, since masks cannot see into a message. */
-function isBareObject(thrown: unknown): boolean {
+export function isBareObject(thrown: unknown): boolean {
   return typeof thrown === 'object' && thrown !== null && !isErrorLike(thrown)
 }
 
-function messageOf(thrown: unknown): string {
+export function messageOf(thrown: unknown): string {
   return isBareObject(thrown)
     ? "The handler failed with an object that is not an Error. The object is in the run's log."
     : readableText(thrown)

@@ -12,7 +12,7 @@ import type { Admitter } from '../dispatch/admitter.js'
 import { claim, type Job, withdrawTasks } from '../dispatch/claim.js'
 import type { Delivery } from '../dispatch/delivery.js'
 import { hasCancelSignal, heedsCancelOn } from '../interpreter/cancel-on.js'
-import type { TaskRequest } from '../interpreter/changes.js'
+import { type TaskRequest, unguardedHandler } from '../interpreter/changes.js'
 import type { Holder, Step } from '../interpreter/model.js'
 import type { Flow } from '../interpreter/needs.js'
 import { report } from '../interpreter/outcomes.js'
@@ -22,6 +22,7 @@ import { isTooNew } from '../interpreter/too-new.js'
 import { type AcquireRequest, acquire } from '../limits/acquire.js'
 import { heldPartition } from '../limits/step-limits-sql.js'
 import { Attempt, type AttemptHost } from './attempt.js'
+import { Executor } from './functions/executor.js'
 import { idsOf } from './observe.js'
 import { RecentRuns } from './recent-runs.js'
 import type { Slots } from './slots.js'
@@ -38,6 +39,7 @@ function weighContext({ runState: { run }, step }: Claim): number {
 export class Runner {
   readonly attempts = new Set<Attempt>()
   readonly recent: RecentRuns
+  readonly executor: Executor
   readonly #workerContext: WorkerContext
   readonly #slots: Slots
   readonly #delivery: Delivery
@@ -54,6 +56,7 @@ export class Runner {
     this.#workerContext = workerContext
     this.#slots = slots
     this.recent = new RecentRuns(workerContext.settings.concurrency)
+    this.executor = new Executor(workerContext, slots, admitter, this.attempts)
     this.#delivery = delivery
     this.#admitter = admitter
     const plan = { maxWeight: MOST_AT_ONCE, isShared: affectsWholeBatch }
@@ -87,6 +90,7 @@ export class Runner {
     this.#isScheduled = true
     setImmediate(inBackground, () => {
       this.#isScheduled = false
+      this.executor.offerSlots()
       this.#admitter.wake()
       const free = this.hasLease ? this.#slots.free : 0
       void this.#withdraw(this.#delivery.takeSurplus(free))
@@ -100,9 +104,9 @@ export class Runner {
     this.#isTaking = true
     const jobs = await this.#delivery.take(Math.min(free, MOST_AT_ONCE))
     this.#isTaking = false
-    // The worker may have begun to stop meanwhile, or to run a quarantined step.
-    if (!this.#slots.takesMore) void this.#withdraw(jobs)
-    else if (jobs.length > 0) void this.#claim([...new Map(jobs.map((job) => [job.id, job])).values()])
+    // The worker may have begun to stop meanwhile, or given slots to a quarantined step or a function.
+    void this.#withdraw(jobs.splice(Math.max(this.#slots.free, 0)))
+    if (jobs.length > 0) void this.#claim([...new Map(jobs.map((job) => [job.id, job])).values()])
     this.wake()
   }
 
@@ -121,7 +125,9 @@ export class Runner {
     const { id: workerId, db, runtime, registry, gone, logFault } = this.#workerContext
     const firstFence = this.#slots.take(jobs.length)
     const ids = jobs.map(({ id }) => id)
-    const limited = jobs.filter(({ handler }) => registry.handlers.get(handler)?.isLimited ?? true)
+    const limited = jobs.filter(
+      ({ handler }) => registry.handlers.get(unguardedHandler(handler))?.isLimited ?? true,
+    )
     const reserve = new Set(limited.map(({ id }) => id))
     const claims = await retryDuringOutage(
       () => gone,
@@ -170,6 +176,8 @@ export class Runner {
         const holder = { workerId, fence: offered }
         return { holder, place: (runState, request) => this.#placeInSlot(holder, turn, runState, request) }
       },
+      execute: (body, signal) => this.executor.execute(held, host, body, signal),
+      findCompensation: (body) => this.executor.findCompensation(held, body),
     }
     const attempt = new Attempt(this.#workerContext, held, host)
     this.attempts.add(attempt)
@@ -248,7 +256,7 @@ export class Runner {
     const isChosen = this.#admitter.wouldChoose(run, queue)
     const needsNoJob = turn < settings.stepsPerJob || (isChosen && this.#delivery.isDirect)
     // A claim made by a commit starts the step at once, which a step with limits or in quarantine must not do.
-    const mayStart = registry.handlers.get(handler)?.isLimited === false && !quarantined
+    const mayStart = registry.handlers.get(unguardedHandler(handler))?.isLimited === false && !quarantined
     if (needsNoJob && mayStart) return holder
     return isChosen ? 'admitted' : undefined
   }

@@ -3,12 +3,12 @@ import type { Batcher } from '../base/batcher.js'
 import type { Runtime } from '../commit/runtime.js'
 import type { Claim } from '../commit/tasks.js'
 import type { Db } from '../db/db.js'
-import { isOutage } from '../db/errors.js'
+import { classify, isOutage } from '../db/errors.js'
 import type { WorkerPools } from '../db/worker-pools.js'
 import type { Emitter } from '../signals/emitter.js'
 import type { Middleware } from '../types/handlers.js'
 import type { Registry } from '../workflows/registry.js'
-import type { Committer } from './committer.js'
+import type { Applied, Committer, RunEvent } from './committer.js'
 import type { Appended, StreamBatch } from './stream-writer-sql.js'
 
 /** The engine's options that only a worker uses. */
@@ -45,6 +45,7 @@ export interface WorkerContext {
 
 const FIRST_RETRY_MS = 25
 const SLOWEST_RETRY_MS = 500
+const SETUP_RETRY_MS = 1000
 
 /** Tries `work` until the database is back, or until `signal` fires. It must be safe to repeat. */
 export async function retryDuringOutage<Result>(
@@ -57,6 +58,25 @@ export async function retryDuringOutage<Result>(
     } catch (error) {
       if (!isOutage(error) || signal().aborted) throw error
       await sleep(pauseMs)
+    }
+  }
+}
+
+/** Commits an event, retrying while the database is away or its tables or privileges are missing. */
+export async function submitUntilStored(
+  { committer, gone, logFault }: WorkerContext,
+  event: RunEvent,
+): Promise<Applied> {
+  for (;;) {
+    try {
+      return await retryDuringOutage(
+        () => gone,
+        () => committer.submit(event, gone),
+      )
+    } catch (error) {
+      if (classify(error) !== 'setup') throw error
+      logFault(error, { tenantId: event.tenantId, runId: event.runId })
+      await sleep(SETUP_RETRY_MS, undefined, { signal: gone })
     }
   }
 }

@@ -18,6 +18,7 @@ import type { Job } from '../dispatch/claim.js'
 import { Delivery } from '../dispatch/delivery.js'
 import type { JobQueue } from '../dispatch/job-queue.js'
 import { parseHint } from '../dispatch/notifier.js'
+import { guardedHandler } from '../interpreter/changes.js'
 import { Emitter } from '../signals/emitter.js'
 import type { Registry } from '../workflows/registry.js'
 import { asRegistered } from './action-limits.js'
@@ -223,7 +224,9 @@ export class Worker implements LocalWorker {
     const jobs: Job[] = []
     const aborted = new Set<string>()
     let firstMessageInMs = Number.POSITIVE_INFINITY
-    for (const { runState, changes, tasks } of commits) {
+    for (const commit of commits) {
+      const { runState, changes, tasks } = commit
+      this.#runner.executor.noteCommit(commit)
       for (const task of tasks) {
         const { id, handler, queue, placement } = task
         if (placement === 'backlog') this.#admitter.noteOwnTask(queue, runState.run)
@@ -295,7 +298,8 @@ export class Worker implements LocalWorker {
   }
 
   #profile(): WorkerProfile {
-    return { ...this.#identity, handlers: [...this.#workerContext.registry.handlers.keys()] }
+    const ids = [...this.#workerContext.registry.handlers.keys()]
+    return { ...this.#identity, handlers: [...ids, ...ids.map(guardedHandler)] }
   }
 
   /**

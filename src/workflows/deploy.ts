@@ -7,6 +7,7 @@ import { readField } from '../base/readable.js'
 import type { ThrottledLogger } from '../base/throttled-logger.js'
 import type { Runtime } from '../commit/runtime.js'
 import type { CompiledWorkflow, Deployable } from '../definition/builder/compiled.js'
+import { bodyOf } from '../definition/builder/function.js'
 import { parseWorkflow } from '../definition/validate.js'
 import type { ActionHandler } from '../types/handlers.js'
 import type { WorkflowDefinition, WorkflowSpec } from '../types/workflows.js'
@@ -52,7 +53,7 @@ function withFalseSuccessWarning(
   { name, handler }: CompiledWorkflow['actions'][number],
   throttledLogger: ThrottledLogger,
 ): ActionHandler {
-  if (typeof handler !== 'function') return handler
+  if (typeof handler !== 'function' || bodyOf(handler)) return handler
   return async (ctx) => {
     const returned = await handler(ctx)
     if (readField(readField(returned, 'data'), 'success') === false) {

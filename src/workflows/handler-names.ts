@@ -5,6 +5,7 @@ import { digest } from '../base/ids.js'
 import { ALL_TENANTS } from '../base/limits.js'
 import { MAX_NAME_LENGTH } from '../base/names.js'
 import { allSteps } from '../definition/walk.js'
+import { unguardedHandler } from '../interpreter/changes.js'
 import type { StoredStep, WorkflowSpec } from '../types/workflows.js'
 
 export type HandlerKind = 'action' | 'condition'
@@ -24,8 +25,9 @@ export function handlerId(kind: HandlerKind, handlerName: string): string {
 }
 
 export function splitHandlerId(id: string): { kind: HandlerKind; name: string } {
-  const cut = id.indexOf(':')
-  return { kind: id.slice(0, cut) as HandlerKind, name: id.slice(cut + 1) }
+  const plain = unguardedHandler(id)
+  const cut = plain.indexOf(':')
+  return { kind: plain.slice(0, cut) as HandlerKind, name: plain.slice(cut + 1) }
 }
 
 /**

@@ -166,6 +166,8 @@ export class Registry {
    */
   readonly handlers = new Map<string, Handler>()
   readonly triggers = new TriggerRegistry()
+  /** A test engine's mocks, by the key or id of a workflow and then by a step's name. Each gives the step's result. */
+  readonly mocks = new Map<string, Map<string, (ctx: WorkflowContext) => unknown>>()
   /** By key and then by tenant. */
   readonly #deployments = new Map<string, Map<string, Deployment>>()
   /** The handler that a tenant last deployed under each plain name. */

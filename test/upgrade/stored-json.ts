@@ -52,8 +52,11 @@ const namesOf =
 const released = <Name extends string>(...names: Name[]) =>
   Object.fromEntries(names.map((name) => [name, RELEASED])) as Record<Name, Since>
 
+const added = <Name extends string>(...names: Name[]) =>
+  Object.fromEntries(names.map((name) => [name, ADDED])) as Record<Name, Since>
+
 const ending = released('completed', 'failed', 'canceled')
-const search = released('resourceId', 'cursor')
+const search = { ...released('resourceId', 'cursor'), taken: ADDED } as const
 
 const lineage = namesOf<Lineage>()({
   ...released('depth', 'quiet', 'trace'),
@@ -70,6 +73,10 @@ const runState = namesOf<StoredRunState>()({
   caller: { ...released('path', 'call', 'detached', 'awaitsRetry'), cleansUp: ADDED, deadline: ADDED },
   rechecks: ADDED,
   longLoop: ADDED,
+  pauseReason: { code: ADDED, message: ADDED, stepName: ADDED, details: ADDED },
+  callBytes: ADDED,
+  logged: ADDED,
+  inherits: { origin: ADDED, awaited: ADDED },
   expiresAt: ADDED,
   expired: ADDED,
   withheld: { missing: ADDED, partial: ADDED },
@@ -101,6 +108,13 @@ const stepState = namesOf<StoredStepState>()({
   itemBytes: ADDED,
   shown: { retries: ADDED, before: ADDED, iterations: ADDED },
   child: released('runId', 'call', 'payload', 'inDoubt'),
+  call: {
+    kind: added('run', 'action', 'sleep', 'wait', 'call', 'emit'),
+    ...added('fields', 'after', 'place', 'isDetour', 'race', 'hasLost', 'hasSchema', 'refused', 'isOverdue'),
+    offers: added('payload', 'triggerId'),
+  },
+  patches: added('name', 'answer', 'steps'),
+  ...added('culprit', 'missed'),
 })
 
 const message = namesOf<Message>()({
@@ -124,10 +138,12 @@ const historyEntry = namesOf<StoredEntry>()({
     ...released('run_completed', 'run_failed', 'run_canceled'),
     ...released('step_scheduled', 'step_started', 'step_progress', 'step_retrying'),
     ...released('step_completed', 'step_failed', 'step_skipped'),
+    ...added('step_offered', 'run_restarted'),
   },
   detail: {
     ...released('attempt', 'error', 'code', 'stepName', 'reason', 'delayMs'),
     ...released('passed', 'signal', 'fromStep', 'fraction', 'message'),
+    runId: ADDED,
   },
 })
 

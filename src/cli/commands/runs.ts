@@ -96,6 +96,14 @@ export function pause(flags: GlobalFlags, id: string): Promise<void> {
   return steer(flags, (engine) => engine.pauseRun(id))
 }
 
-export function resume(flags: GlobalFlags, id: string): Promise<void> {
-  return steer(flags, (engine) => engine.resumeRun(id))
+export function resume(flags: BulkFlags, id?: string): Promise<void> {
+  if (namesOneRun(flags, id)) return steer(flags, (engine) => engine.resumeRun(id))
+  return changeMatching(flags, {
+    statuses: ['paused'],
+    noun: 'paused run',
+    end: 'to',
+    question: 'Resume?',
+    done: 'Resumed',
+    change: (engine, filter) => engine.resumeRuns(filter),
+  })
 }

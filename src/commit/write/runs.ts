@@ -27,6 +27,7 @@ const RUN_STATE: Columns<Owned> = {
   error: ['jsonb', ({ runState }) => errorColumn(runState.run)],
   cause: ['text', ({ runState: { run } }) => (isDryRun(run) ? null : run.error?.fingerprint)],
   output: ['jsonb', ({ runState }) => runState.run.output],
+  restarted_as: ['text', ({ runState }) => runState.run.restartedAs],
   cancel_reason: ['jsonb', ({ runState }) => runState.run.cancelReason],
   started_at: ['instant', ({ runState }) => runState.run.startedAt],
   ended_at: ['instant', ({ runState }) => runState.run.endedAt],
@@ -51,6 +52,7 @@ const NEW_RUN: Columns<Owned> = {
   version: ['int4', ({ runState }) => runState.run.definitionVersion],
   trigger_id: ['text', ({ runState }) => runState.run.triggerId],
   parent_run_id: ['text', ({ runState }) => runState.run.parentRunId],
+  first_run_id: ['text', ({ runState }) => runState.run.firstRunId],
   is_replay: ['bool', ({ runState }) => runState.run.isReplay],
   // A child's signal is stored by this same statement.
   signal_at: [
@@ -64,9 +66,9 @@ const NEW_RUN: Columns<Owned> = {
 
 /** `is_late` marks a run made long after its signal, which a search by the signal's time must look for separately. */
 function insertRuns({ t }: Db, v: SQL, filter: SQL): SQL {
-  return sql`insert into ${t.runs} (id, tenant_id, definition_id, definition_version, trigger_id, parent_run_id, is_replay, priority,
+  return sql`insert into ${t.runs} (id, tenant_id, definition_id, definition_version, trigger_id, parent_run_id, first_run_id, is_replay, priority,
       unique_key, is_late, created_at, updated_at, ${RUN.names})
-    select id, tenant_id, definition_id, version, trigger_id, parent_run_id, is_replay, priority,
+    select id, tenant_id, definition_id, version, trigger_id, parent_run_id, first_run_id, is_replay, priority,
       unique_key, ${timeOf('signal_at')} not between clock.now - ${LATE_AFTER} and clock.now + ${LATE_AFTER}, clock.now, clock.now, ${RUN.values}
     from clock, ${v} where ${filter}`
 }

@@ -38,7 +38,7 @@ const newTasks = part<Change<Task>>(
       case when admitted then clock.now end, worker_id, fence,
       case when worker_id is not null and not ${isRestricted(db, sql`v.tenant_id`, sql`v.queue`)} then clock.now end, false
     from clock, ${v} where ${IS_OK}
-    on conflict (id) do update set ${excluded('lane', 'held_by', 'ready_at', 'alone', 'admitted_at', 'worker_id', 'fence', 'started_at', 'aborted')}
+    on conflict (id) do update set ${excluded('lane', 'held_by', 'ready_at', 'alone', 'admitted_at', 'worker_id', 'fence', 'started_at', 'aborted', 'extra_slots')}
     returning id, started_at`,
 )
 

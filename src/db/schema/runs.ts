@@ -35,6 +35,10 @@ export function runTables({ table, name }: Namer) {
       definitionVersion: integer('definition_version').notNull(),
       triggerId: key('trigger_id').notNull(),
       parentRunId: key('parent_run_id'),
+      /** The run that `step.restart` began in this one's place. */
+      restartedAs: key('restarted_as'),
+      /** Set on a run that `step.restart` began: the first run of that chain. */
+      firstRunId: key('first_run_id'),
       isReplay: boolean('is_replay').notNull(),
       /**
        * Made more than `LATE_AFTER_MS` from its signal's time, as by a replay or a debounce. Searches rely on every
@@ -96,6 +100,9 @@ export function runTables({ table, name }: Namer) {
         .on(t.uniqueKey, t.tenantId, t.createdAt, t.id)
         .where(sql`unique_key is not null`),
       index(name('runs_parent')).on(t.parentRunId).where(sql`parent_run_id is not null`),
+      index(name('runs_chain'))
+        .on(t.firstRunId)
+        .where(sql`first_run_id is not null and restarted_as is null`),
       index(name('runs_late')).on(t.createdAt, t.id, t.tenantId).where(sql`is_late`),
       check(name('runs_known_status'), oneOf(t.status, RUN_STATUSES)),
       check(

@@ -56,6 +56,8 @@ export function workTables({ table, name }: Namer) {
        */
       startedAt: instant('started_at'),
       aborted: boolean('aborted').notNull(),
+      /** The slots that a function's body holds beside its own, for the steps that it runs side by side. */
+      extraSlots: integer('extra_slots').notNull().default(0),
     },
     (t) => [
       primaryKey({ name: name('tasks_pk'), columns: [t.id] }),

@@ -36,6 +36,11 @@ export type JobContext<
   Tx
 >
 
+/** What `defineJob` makes. */
+export interface Job<Payload = unknown, Output = unknown> extends Startable<Payload, Output> {
+  readonly isJob: true
+}
+
 /** The fields of a job's workflow. */
 export interface JobWorkflowOptions extends Omit<WorkflowOptions, 'output'> {
   /** With a trigger or a signal's type, signals start the job too. */
@@ -150,7 +155,7 @@ export function defineJob<
     Tx,
     Given
   >,
-): Startable<Payload, JobOutput<Data, When, OnError, Fallback>>
+): Job<Payload, JobOutput<Data, When, OnError, Fallback>>
 /**
  * Makes a workflow of one action, for `engine.deploy` and `engine.startRun`. What the handler returns is the run's
  * `output`. The payload's type is that of the handler's first parameter.
@@ -184,8 +189,8 @@ export function defineJob<
     Tx,
     Given
   >,
-): Startable<Payload, JobOutput<Data, When, OnError, Fallback>>
-export function defineJob(key: string, handler: unknown, options: unknown = {}): Startable {
+): Job<Payload, JobOutput<Data, When, OnError, Fallback>>
+export function defineJob(key: string, handler: unknown, options: unknown = {}): Job {
   const issues = faultsOf(key, handler, options)
   if (issues.length > 0) throw refusal('INVALID_DEFINITION', `Invalid job ${quote(key)}`, issues)
   const { payloadSchema, workflow, ...actionOptions } = options as {
@@ -203,5 +208,5 @@ export function defineJob(key: string, handler: unknown, options: unknown = {}):
     run,
     actionOptions,
   )
-  return { key, compile: () => ({ ...built.compile(), payloadSchema, isStrict: true }) }
+  return { key, isJob: true, compile: () => ({ ...built.compile(), payloadSchema, isStrict: true }) }
 }

@@ -30,6 +30,17 @@ export const steeringRoutes = [
     handle: ({ engine, body }) => engine.cancelRuns(body.filter, body.reason),
   }),
   route({
+    name: 'resumeRuns',
+    method: 'POST',
+    path: '/api/runs/resume',
+    summary: 'Resume every paused run that matches',
+    access: 'operator',
+    body: options({ filter: runFilter }),
+    filterOf: (body) => body.filter,
+    returns: changed,
+    handle: ({ engine, body }) => engine.resumeRuns(body.filter),
+  }),
+  route({
     name: 'cancelRun',
     method: 'POST',
     path: '/api/runs/:id/cancel',

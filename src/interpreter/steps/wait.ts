@@ -3,12 +3,22 @@
 // `../wait-keys.ts`), whose stored name is `state.slot`.
 import { quote, StepFailure } from '../../base/errors.js'
 import { Json } from '../../base/json.js'
+import { exclusionsFor } from '../functions/inheritance.js'
+import { dropOffers, hasOffers, takeResult } from '../functions/offers.js'
 import { type Move, STAY, type StepContext, type StepKind } from '../kind.js'
 import { type Instant, NOW, type Signal } from '../model.js'
 import type { Flow } from '../needs.js'
 import { timerKey } from '../paths.js'
 import { variables } from '../scope.js'
-import { findSignal, lookLater, passes, type SignalWanted, subscribe, UNFINISHED } from '../signal-search.js'
+import {
+  findSignal,
+  lookLater,
+  passes,
+  type SignalWanted,
+  subscribe,
+  takenKey,
+  UNFINISHED,
+} from '../signal-search.js'
 import type { Message } from '../stored.js'
 import { answerKey, CLOSED, waitKeyOf } from '../wait-keys.js'
 import { renderTime } from './time-field.js'
@@ -27,12 +37,18 @@ export function* wantedByWait({
   const seen = filter === undefined ? {} : yield* variables(runState, step, definition.config)
   const deadline = typeof step.scheduledFor === 'number' ? step.scheduledFor : Number.POSITIVE_INFINITY
   // The run marks each signal that this wait takes, so that another item or iteration does not take the same one.
-  const takenPrefix = `taken:${step.name}:`
+  const takenPrefix = takenKey(step.name)
   const isTaken = ({ id }: Signal): boolean =>
     runState.changes.values.size > 0 && runState.changes.values.has(takenPrefix + id)
-  const accepts = (signal: Signal): boolean =>
-    signal.createdAt <= deadline && !isTaken(signal) && passes(filter, seen, signal)
-  return { type, search, accepts, takenPrefix, lookbackMs }
+  const origin = runState.run.state.inherits?.origin
+  const earlier = origin === undefined ? undefined : yield* exclusionsFor(runState, type, search.resourceId)
+  if (earlier) search.cursor = Math.max(search.cursor ?? 0, earlier.after)
+  const accepts = (signal: Signal, seq = Number.POSITIVE_INFINITY): boolean =>
+    signal.createdAt <= deadline &&
+    !isTaken(signal) &&
+    !earlier?.isTaken(signal, seq) &&
+    passes(filter, seen, signal)
+  return { type, search, accepts, takenPrefix, lookbackMs, origin, except: earlier?.except }
 }
 
 function* takeSignal(stepContext: StepContext<'wait'>, message: Message): Flow<Move | undefined> {
@@ -47,12 +63,14 @@ function* takeSignal(stepContext: StepContext<'wait'>, message: Message): Flow<M
     return STAY
   }
   runState.setValue(wanted.takenPrefix + signal.id, Json.of(true))
-  return { to: 'complete', result: new Json(`{"payload":${signal.payload.text},"triggerId":"${signal.id}"}`) }
+  if (step.state.call) wanted.search.taken = signal.id
+  return takeResult(runState, step, new Json(`{"payload":${signal.payload.text},"triggerId":"${signal.id}"}`))
 }
 
-function* takeAnswer({ runState, step: { state } }: StepContext<'wait'>): Flow<Move | undefined> {
+function* takeAnswer({ runState, step }: StepContext<'wait'>): Flow<Move | undefined> {
+  const { state } = step
   const answer = state.slot === undefined ? undefined : yield* runState.value(answerKey(state.slot))
-  return answer && answer.text !== CLOSED.text ? { to: 'complete', result: answer } : undefined
+  return answer && answer.text !== CLOSED.text ? takeResult(runState, step, answer) : undefined
 }
 
 function* timeoutOf(stepContext: StepContext<'wait'>): Flow<Instant | undefined> {
@@ -67,9 +85,9 @@ export const wait: StepKind<'wait'> = {
     if (definition.signal === undefined) {
       step.state.slot = waitKeyOf(runState, step)
       const early = yield* takeAnswer(stepContext)
-      if (early) return early
-      if (runState.run.state.replay?.skipWaits) return UNANSWERED
-      // Clear the `CLOSED` mark that an earlier run of `finally`, or a failure before a retry, may have left.
+      if (early && !hasOffers(step)) return early
+      if (!early && runState.run.state.replay?.skipWaits) return UNANSWERED
+      // Clear an answer that is now an offer, or the `CLOSED` mark of an earlier run of `finally` or of a failure.
       if (yield* runState.value(answerKey(step.state.slot)))
         runState.setValue(answerKey(step.state.slot), null)
     } else {
@@ -82,12 +100,16 @@ export const wait: StepKind<'wait'> = {
   *woken(stepContext, message): Flow<Move> {
     // An answer or a signal that was stored in time wins over the timeout, even if its `look` message has not come
     // yet.
-    const taken = (yield* takeAnswer(stepContext)) ?? (yield* takeSignal(stepContext, message))
+    const { step } = stepContext
+    const taken = hasOffers(step)
+      ? STAY
+      : ((yield* takeAnswer(stepContext)) ?? (yield* takeSignal(stepContext, message)))
+    if (step.state.call && hasOffers(step) && message.type === 'timer') step.state.call.isOverdue = true
     if (taken) return taken
     if (stepContext.runState.run.state.replay?.skipWaits) return UNANSWERED
     const { onTimeout, signal, timeoutMs, timeoutAt } = stepContext.definition
     // An emitter of 0.1.0 begins such a wait without its timer.
-    if (timeoutAt !== undefined && stepContext.step.scheduledFor === null)
+    if (timeoutAt !== undefined && step.scheduledFor === null)
       return { to: 'sleep', until: yield* timeoutOf(stepContext) }
     if (message.type !== 'timer') return STAY
     if (onTimeout === 'continue') return { to: 'complete', result: Json.of({ timedOut: true }) }
@@ -103,5 +125,6 @@ export const wait: StepKind<'wait'> = {
     const { slot: waitKey, search } = step.state
     if (waitKey !== undefined) runState.setValue(answerKey(waitKey), CLOSED)
     if (search) runState.changes.subscriptions.set(step.path, null)
+    dropOffers(runState, step)
   },
 }

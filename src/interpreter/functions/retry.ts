@@ -1,0 +1,59 @@
+// What a retry means for a function's calls. It only takes their outcomes away. The body is then executed again, and
+// opens each call that it makes and that has none.
+import { MillraceError, quote } from '../../base/errors.js'
+import { BODY_NAME } from '../../definition/function-shape.js'
+import type { Step } from '../model.js'
+import type { Flow } from '../needs.js'
+import { BODY_PATH } from '../paths.js'
+import type { RunState } from '../run-state.js'
+import type { StoredCall } from '../stored.js'
+import { callPath } from './call-paths.js'
+import { hasOutcome, orderOf } from './calls.js'
+
+/** The `seq` of the first call of this name, from which a retry with `fromStep` forgets. */
+export function* firstCallNamed(runState: RunState, name: string): Flow<number> {
+  const step = yield* runState.find(name === BODY_NAME ? BODY_PATH : callPath(name, 0))
+  if (step) return step.seq
+  throw new MillraceError(
+    'NOT_FOUND',
+    `Run ${runState.run.id} has called no step ${quote(name)}. getRunSteps lists its steps.`,
+  )
+}
+
+/**
+ * Sets aside the failure that ended the body, and each after which the body made no further call. The calls that stay
+ * are those with a `seq` below `fromSeq`.
+ */
+export function forgetFailures(runState: RunState, steps: Step[], fromSeq: number): void {
+  const body = runState.peek(BODY_PATH)
+  if (!body) return
+  const kept = steps.filter(({ state, seq }) => state.call && seq < fromSeq)
+  const lastFollowed = kept.reduce((last, { state }) => Math.max(last, state.call?.after ?? 0), 0)
+  const culprit = kept.find(({ path }) => path === body.state.culprit)
+  for (const step of kept) {
+    const { state } = step
+    if (culprit && state.call && state.call.after >= culprit.ordinal) {
+      state.call.isDetour = true
+      runState.touch(step)
+    }
+    if (step.status !== 'failed' || !hasOutcome(step)) continue
+    if (step !== culprit && step.ordinal <= lastFollowed) continue
+    state.settled = undefined
+    runState.touch(step)
+  }
+  const patches = body.state.patches?.filter((patch) => patch.steps < fromSeq)
+  Object.assign(body.state, { settled: undefined, culprit: undefined, patches })
+  runState.touch(body)
+}
+
+/**
+ * Drops the result of a call that is to run afresh, and gives what stays of it. One that was compensated keeps its
+ * place in the order, so that the calls which followed it find their recorded outcomes as before.
+ */
+export function callAfresh({ run }: RunState, step: Step, keepsPlace: boolean): StoredCall | undefined {
+  const { call } = step.state
+  if (!call) return undefined
+  run.state.callBytes = (run.state.callBytes ?? 0) - (step.result?.bytes ?? 0)
+  step.result = null
+  return { kind: call.kind, after: 0, place: keepsPlace ? orderOf(step) : undefined }
+}
