@@ -1,6 +1,6 @@
 // Runs the engine's statements on the `client` that a caller gave, inside the caller's own transaction.
 import type { Client, ClientBase, CustomTypesConfig, QueryConfig, QueryResult } from 'pg'
-import { invalidOption, type MillraceError } from '../base/errors.js'
+import { invalidOption, MillraceError } from '../base/errors.js'
 import { isThenable, type Statement, TYPES } from './connection.js'
 import { translate, unusableTransaction } from './errors.js'
 
@@ -100,6 +100,26 @@ export function executeForCaller(client: CallersClient, statement: Statement): P
     (client as Partial<Adapter>)[RUN_AS_ENGINE]?.(statement) ??
     executeChecked(client as ClientBase, statement)
   return running.catch((error) => Promise.reject(unusableTransaction(error) ?? error))
+}
+
+export function lateUse(): MillraceError {
+  return new MillraceError(
+    'INVALID_STATE',
+    'ctx.tx was used after its attempt had ended. Await every query and ctx.emit, and heed ctx.abortSignal.',
+  )
+}
+
+/** The same client, which refuses the engine's statements once its transaction is over, as it may then be another's. */
+export function whileOpen(
+  client: CallersClient,
+  isOpen: () => boolean,
+): Adapter & Partial<Pick<Client, 'connection'>> {
+  return {
+    [RUN_AS_ENGINE]: (statement) =>
+      isOpen() ? executeForCaller(client, statement) : Promise.reject(lateUse()),
+    refusesLateUse: true,
+    connection: (client as Partial<Client>).connection,
+  }
 }
 
 interface TransactionWatch {

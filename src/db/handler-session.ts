@@ -5,8 +5,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { isDeepStrictEqual } from 'node:util'
 import { sql } from 'drizzle-orm'
 import type { PoolClient, QueryResult } from 'pg'
-import { MillraceError } from '../base/errors.js'
-import { RUN_AS_ENGINE } from './callers-client.js'
+import { lateUse, RUN_AS_ENGINE } from './callers-client.js'
 import { type Connection, GENERIC_PLANS, type Statement } from './connection.js'
 import { type Db, transactionSettings } from './db.js'
 import { unavailable } from './errors.js'
@@ -30,13 +29,6 @@ const SETTLE_MS = 2000
 const SETTLE_POLL_MS = 5
 /** PostgreSQL tells whether a transaction has written rows, but not whether it has sent a notification or written to a foreign table. */
 const PLAIN_QUERY = /^\s*(select|with)\b(?!.*\bpg_notify\b)/is
-
-function lateUse(): MillraceError {
-  return new MillraceError(
-    'INVALID_STATE',
-    'ctx.tx was used after its attempt had ended. Await every query and ctx.emit, and heed ctx.abortSignal.',
-  )
-}
 
 /** A caller who gave a callback holds no promise, so a rejection would go unhandled and end the process. */
 function refuseQuery(args: unknown[], error: unknown): Promise<never> | undefined {

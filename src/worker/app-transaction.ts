@@ -10,7 +10,7 @@ import type { PoolClient } from 'pg'
 import { describeType, quote, StepFailure } from '../base/errors.js'
 import { readableText } from '../base/readable.js'
 import type { Claim } from '../commit/tasks.js'
-import type { CallersClient } from '../db/callers-client.js'
+import { type CallersClient, whileOpen } from '../db/callers-client.js'
 import { Db } from '../db/db.js'
 import { classify, isContention, timeoutSetting } from '../db/errors.js'
 import { clientOf, isConnectionFault, KNOWN_TRANSACTIONS, serverErrorOf } from '../db/libraries.js'
@@ -165,11 +165,15 @@ export class AppTransaction {
     const tx = Db.onClient(installation, client)
     try {
       await new Promise<void>((resolve, giveUp) => {
-        this.#call = { client, tx, giveUp }
-        this.#callAndStore(tx, () => invoke({ tx: given, client, watchWrites: () => watchWrites(tx) })).then(
-          resolve,
-          giveUp,
-        )
+        const call = { client, tx, giveUp }
+        this.#call = call
+        const lent = whileOpen(client, () => this.#call === call && !this.#isOver)
+        const transaction = {
+          tx: given,
+          client: lent,
+          watchWrites: () => watchWrites(Db.onClient(installation, lent)),
+        }
+        this.#callAndStore(tx, () => invoke(transaction)).then(resolve, giveUp)
       })
       if (this.#isOver) throw new Error('The attempt ended before its transaction could commit.')
     } finally {

@@ -1,5 +1,5 @@
 // The caller's transaction and the handler's, in each library that Millrace can share one with.
-import { defineTrigger, defineWorkflow } from 'millrace'
+import { defineJob, defineTrigger, defineWorkflow } from 'millrace'
 import pg from 'pg'
 import { afterAll, beforeAll, describe, expect, test } from 'vitest'
 import { runAsText } from '../../src/db/as-text.js'
@@ -112,6 +112,21 @@ describe("the caller's transaction", () => {
           .sort()
           .join()
       await until(async () => (await statuses()) === 'completed,pending')
+    })
+  })
+
+  test('keeps or replaces the run that has a unique key', async () => {
+    const { engine } = await setUp()
+    await engine.createWorkflow(workflow(undefined, { key: 'flow', tenantId: '*' }))
+    await eachLibrary(async (tenantId, { transaction }) => {
+      const start = (onDuplicate) =>
+        transaction((client) =>
+          engine.startRun('flow', { tenantId }, { client, uniqueKey: 'k', onDuplicate }),
+        )
+      const first = await start('keep')
+      expect((await start('keep')).id, tenantId).toBe(first.id)
+      expect((await start('replace')).id, tenantId).not.toBe(first.id)
+      expect((await engine.getRun(first.id)).status, tenantId).toBe('canceled')
     })
   })
 
@@ -339,6 +354,40 @@ describe("a handler's transaction option", () => {
     }
     expect(await outcomeOf('overtaken', transaction, overtaken)).toBe('completed')
     expect(await ledger()).toEqual(['claim 2', 'lost reply', 'second try', 'slow reply'])
+  })
+
+  test('is refused on another database, before the handler is called', async () => {
+    const { engine } = await setUp()
+    const client = new pg.Client(Object.assign(new URL(databaseUrl), { pathname: 'postgres' }).href)
+    await client.connect()
+    const transaction = (work) =>
+      client
+        .query('begin')
+        .then(() => work(client))
+        .finally(() => client.end())
+    engine.registerAction('elsewhere', () => fail('called'), { transaction })
+    expect((await finish(engine, [action('elsewhere')])).error.message).toContain(
+      'opened the database "postgres"',
+    )
+  })
+
+  test('serves a job at any isolation level, whose ctx.emit is refused once the transaction is over', async () => {
+    const { engine, insert, ledger } = await setUp()
+    const { root, run } = opened.libraries.Drizzle
+    let emit = (_signal) => Promise.resolve()
+    const book = async (_payload, ctx) => {
+      emit = ctx.emit
+      await run(ctx.tx, insert('job'))
+      return 'booked'
+    }
+    const job = defineJob('book', book, {
+      transaction: (work) => root.transaction(work, { isolationLevel: 'serializable' }),
+    })
+    await engine.deploy(job)
+    await engine.start()
+    expect(await engine.getResult(await engine.startRun(job, { tenantId: 'acme' }))).toBe('booked')
+    expect(await ledger()).toEqual(['job'])
+    await refused('INVALID_STATE', emit(signal()))
   })
 
   test('may take a role that cannot use the tables', async () => {
