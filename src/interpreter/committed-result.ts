@@ -33,10 +33,12 @@ export function fromCommitted(value: Json): Success {
 
 /**
  * Turns the loss of a worker into the success that it had committed. The next attempt would find that too, but a step
- * that was stopped, or has crashed too often, gets none, and its writes would then never be compensated.
+ * that was stopped, has expired or has crashed too often gets none, and its writes would then never be compensated.
  */
 export function* unlessCommitted(runState: RunState, step: Step, outcome: Outcome): Flow<Outcome> {
-  const isLoss = outcome.kind === 'lost' || (outcome.kind === 'released' && step.state.abort !== undefined)
+  const getsNoAttempt = step.state.abort !== undefined || runState.run.state.expired
+  const isLoss =
+    outcome.kind === 'lost' || (outcome.kind === 'released' && (getsNoAttempt || outcome.isExpired))
   const value = isLoss && step.type === 'action' ? yield* runState.value(committedKey(step)) : undefined
   return value ? fromCommitted(value) : outcome
 }

@@ -91,7 +91,6 @@ export class SignalCommands {
     const { idempotencyKey } = draft.signal
     draft.direct = version
     draft.dedupeKey = idempotencyKey && digest('start', tenantId, version.definitionId, idempotencyKey)
-
     draft.uniqueKey = settings.uniqueKey
     if (settings.expiresAt !== undefined) await this.#refuseOlderWorkers(settings)
 

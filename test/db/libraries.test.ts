@@ -428,3 +428,19 @@ describe("a handler's transaction option", () => {
       ).toEqual(['transaction'])
   })
 })
+
+test("a job is kept and replaced by key in each library's transaction, and runs in one", async () => {
+  const { engine } = await setUp()
+  await engine.start()
+  await eachLibrary(async (tenantId, { transaction }) => {
+    const job = defineJob('job', (_, ctx) => ctx.tx !== undefined, { transaction })
+    await engine.deploy(job, { tenantId })
+    const start = (options) =>
+      transaction((client) => engine.startRun(job, { tenantId }, { uniqueKey: 'k', client, ...options }))
+    const first = await start({ startAt: new Date(Date.now() + 3_600_000) })
+    expect((await start({})).id, tenantId).toBe(first.id)
+    const second = await start({ onDuplicate: 'replace', expiresAt: new Date(Date.now() + 3_600_000) })
+    expect(await engine.getResult(second), tenantId).toBe(true)
+    await refused('RUN_CANCELED', engine.getResult(first))
+  })
+})
