@@ -51,7 +51,9 @@ beforeAll(() => {
 afterAll(() => rmSync(root, { recursive: true }))
 
 it('compiles what is right, with the types that storage gives', () => {
-  expect(compile('accepted.ts', 'long.ts', 'transactions.ts', 'starts.ts', 'jobs.ts')).toEqual([])
+  expect(
+    compile('accepted.ts', 'long.ts', 'transactions.ts', 'starts.ts', 'jobs.ts', 'functions.ts'),
+  ).toEqual([])
 })
 
 it('refuses what is wrong, on its line and with a message that names the fault', () => {

@@ -30,6 +30,6 @@ export interface Startable<Payload = unknown, Output = unknown> extends Deployab
   readonly key: string
   /** For the compiler only: it has no value. */
   readonly '~payload'?: Payload
-  /** For the compiler only: it has no value. */
-  readonly '~output'?: Output
+  /** For the compiler only: it has no value. Without the list, an optional field would swallow an `undefined` output. */
+  readonly '~output'?: [Output]
 }
