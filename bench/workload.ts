@@ -37,6 +37,7 @@ const CASES = {
   Millrace: { system: 'millrace' },
   'Millrace, stepsPerJob 10': { system: 'millrace', stepsPerJob: 10 },
   'Millrace without Redis': { system: 'millrace', withoutRedis: true },
+  'Millrace, function': { system: 'millrace', asFunction: true },
   'DBOS, queued': { system: 'dbosQueued' },
   'DBOS, direct': { system: 'dbosDirect' },
   OpenWorkflow: { system: 'openWorkflow' },
@@ -79,29 +80,29 @@ export interface Opened {
 
 export async function openSystem(
   site: Site,
-  { system: name, delayMs, ...options }: Setup,
+  { system: name, delayMs, steps: perRun = STEPS_PER_RUN, ...options }: Setup,
   onStep?: OnStep,
 ): Promise<Opened> {
   const steps = new Counter()
   const db = delayMs ? await delayed(site.db, delayMs) : site.db
   const system = await (await SYSTEMS[name]())(
     { ...site, db },
-    { concurrency: 64, bytes: 0, ...options },
+    { concurrency: 64, bytes: 0, steps: perRun, ...options },
     (run) => {
       steps.add()
       return onStep?.(run)
     },
   )
   const load = async (count: number): Promise<void> => {
-    await Promise.all([steps.more(count * STEPS_PER_RUN), produce(count, PRODUCERS, () => system.submit())])
-    await until(async () => (await system.completed()) * STEPS_PER_RUN >= steps.count)
+    await Promise.all([steps.more(count * perRun), produce(count, PRODUCERS, () => system.submit())])
+    await until(async () => (await system.completed()) * perRun >= steps.count)
   }
   return { system, steps, load }
 }
 
 /** The standard workload: runs of five steps from 64 producers after a warm-up, and then single runs on the idle system. */
 export async function workload(site: Site, given: Workload): Promise<Figures> {
-  const { system: name, runs } = given
+  const { system: name, runs, steps: perRun = STEPS_PER_RUN } = given
   const statements = name === 'millrace' ? countStatements() : undefined
   const { system, steps, load } = await openSystem(site, given)
   const warmUp = Math.ceil(runs / 8)
@@ -124,7 +125,7 @@ export async function workload(site: Site, given: Workload): Promise<Figures> {
     let accepted: Promise<unknown> | undefined
     latencies.push(
       await timed(() => {
-        const done = steps.more(STEPS_PER_RUN)
+        const done = steps.more(perRun)
         accepted = system.submit()
         return done
       }),
@@ -132,10 +133,10 @@ export async function workload(site: Site, given: Workload): Promise<Figures> {
     await accepted
   }
   await until(async () => (await system.completed()) === submitted)
-  if (steps.count !== submitted * STEPS_PER_RUN)
+  if (steps.count !== submitted * perRun)
     throw new Error(`${name} ran ${steps.count} steps for ${submitted} runs`)
 
-  const stepCount = runs * STEPS_PER_RUN
+  const stepCount = runs * perRun
   return {
     stepsPerSecond: (stepCount / ms) * 1000,
     latencyMs: median(latencies),

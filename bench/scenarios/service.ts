@@ -76,6 +76,7 @@ export default {
         Millrace: ['service', { ...load, system: 'millrace' }],
         'Millrace, stepsPerJob 10': ['service', { ...load, system: 'millrace', stepsPerJob: 10 }],
         'Millrace without Redis': ['service', { ...load, system: 'millrace', withoutRedis: true }],
+        'Millrace, function': ['service', { ...load, system: 'millrace', asFunction: true }],
         'Millrace behind PgBouncer': ['service', { ...load, system: 'millrace' }, { behindPgBouncer: true }],
         'DBOS, queued': ['service', { ...load, system: 'dbosService' }],
       },
@@ -98,6 +99,7 @@ export default {
       againstDbos('defaults', 'Millrace', 1)
       againstDbos('stepsPerJob 10', 'Millrace, stepsPerJob 10', 0.75)
       againstDbos('without Redis', 'Millrace without Redis', 0.75)
+      againstDbos('a function', 'Millrace, function', 0.75)
       const added = overhead('Millrace behind PgBouncer') - overhead('Millrace')
       bench.target(`${rate}/s, added by PgBouncer`, added, '<=', 25, ' ms')
     }

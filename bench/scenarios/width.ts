@@ -1,4 +1,4 @@
-import type { WorkflowStep } from 'millrace'
+import { defineFunction, type WorkflowStep } from 'millrace'
 import type { Figures, Scenario, Site } from '../bench.js'
 import { actions, Counter, define, produce, rig, signal, timed, until } from '../rig.js'
 
@@ -56,6 +56,33 @@ export async function oneRun(
   return { ms: await run(size) }
 }
 
+/** One run of a function with `size` steps, after a warm-up. With `sleeps`, it is set aside for 1 ms after each. */
+export async function oneFunction(
+  site: Site,
+  { size, sleeps }: { size: number; sleeps: boolean },
+): Promise<Figures> {
+  const { engine } = await rig(site)
+  const count = defineFunction<{ size: number }>('count', undefined, async ({ trigger, step }) => {
+    let total = 0
+    while (total < trigger.payload.size) {
+      total = await step.run('add', () => total + 1)
+      if (sleeps) await step.sleep('rest', 1)
+    }
+    return total
+  })
+  await engine.deploy(count)
+  await engine.start()
+  const run = (steps: number): Promise<number> =>
+    timed(async () => {
+      const total = await engine.getResult(
+        await engine.startRun(count, { tenantId: 'acme', payload: { size: steps } }),
+      )
+      if (total !== steps) throw new Error(`It counted ${total} of ${steps} steps`)
+    })
+  await run(200)
+  return { ms: await run(size) }
+}
+
 /** Runs of five parallel branches. */
 export async function branches(site: Site, { runs }: { runs: number }): Promise<Figures> {
   const { engine, completed } = await rig(site)
@@ -81,25 +108,21 @@ export default {
         'loop of 3,000': ['oneRun', { shape: 'loop', size: bench.size(3000) }],
         'sequence of 100': ['oneRun', { shape: 'sequence', size: bench.size(100) }],
         'sequence of 1,000': ['oneRun', { shape: 'sequence', size: bench.size(1000) }],
+        'function of 500 steps': ['oneFunction', { size: bench.size(500), sleeps: false }],
+        'function of 5,000 steps': ['oneFunction', { size: bench.size(5000), sleeps: false }],
+        'function of 100 sleeps': ['oneFunction', { size: bench.size(100), sleeps: true }],
+        'function of 1,000 sleeps': ['oneFunction', { size: bench.size(1000), sleeps: true }],
         '2,000 runs of 5 branches': ['branches', { runs: bench.size(2000) }],
       },
       { ms: 'ms', stepsPerSecond: 'steps/s', peakMb: 'peak MB' },
     )
     const ms = (name: keyof typeof results): number => results[name].median('ms')
-    bench.target(
-      'time for ten times the items',
-      ms('foreach of 10,000') / ms('foreach of 1,000'),
-      '<=',
-      13,
-      '×',
-    )
-    bench.target('time for ten times the iterations', ms('loop of 3,000') / ms('loop of 300'), '<=', 13, '×')
-    bench.target(
-      'time for ten times the steps',
-      ms('sequence of 1,000') / ms('sequence of 100'),
-      '<=',
-      13,
-      '×',
-    )
+    const tenfold = (what: string, few: keyof typeof results, many: keyof typeof results): void =>
+      bench.target(`time for ten times the ${what}`, ms(many) / ms(few), '<=', 13, '×')
+    tenfold('items', 'foreach of 1,000', 'foreach of 10,000')
+    tenfold('iterations', 'loop of 300', 'loop of 3,000')
+    tenfold('steps', 'sequence of 100', 'sequence of 1,000')
+    tenfold("function's steps", 'function of 500 steps', 'function of 5,000 steps')
+    tenfold("function's sleeps", 'function of 100 sleeps', 'function of 1,000 sleeps')
   },
 } satisfies Scenario

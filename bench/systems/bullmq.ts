@@ -1,6 +1,5 @@
 import { Queue, Worker } from 'bullmq'
 import { Redis } from 'ioredis'
-import { STEPS_PER_RUN } from '../rig.js'
 import { dataOf, type OpenSystem } from './system.js'
 
 /** Each job adds the next, and nothing is stored: the ceiling for a job a step. */
@@ -15,7 +14,7 @@ export const open: OpenSystem = async ({ redis, prefix }, options, onStep) => {
   let completed = 0
   const work = async ({ data: { step, run } }: { data: { step: number; run?: number } }): Promise<void> => {
     await onStep(run)
-    if (step < STEPS_PER_RUN) await queue.add('step', { step: step + 1, run, data })
+    if (step < options.steps) await queue.add('step', { step: step + 1, run, data })
     else completed++
   }
   await new Worker('steps', work, {

@@ -1,5 +1,4 @@
 import { queryOnce } from '../../test/support/database.js'
-import { STEPS_PER_RUN } from '../rig.js'
 import { PEERS } from './install-peers.js'
 import { dataOf, type Input, inputOf, type OpenSystem } from './system.js'
 
@@ -22,7 +21,7 @@ function dbos(queued: boolean, poolSize = POOL_SIZE): OpenSystem {
         await onStep(input?.run)
         return data
       }
-      for (let n = 0; n < STEPS_PER_RUN; n++) await DBOS.runStep(step, { name: `work${n}` })
+      for (let n = 0; n < options.steps; n++) await DBOS.runStep(step, { name: `work${n}` })
     }
     const workflow = DBOS.registerWorkflow(run, { name: 'standard' })
     DBOS.setConfig({
@@ -78,7 +77,7 @@ export const openWorkflow: OpenSystem = async ({ db }, options, onStep) => {
         await onStep(input?.run)
         return data
       }
-      for (let n = 0; n < STEPS_PER_RUN; n++) await step.run({ name: `work${n}` }, work)
+      for (let n = 0; n < options.steps; n++) await step.run({ name: `work${n}` }, work)
     },
   )
   await client.newWorker({ concurrency: options.concurrency }).start()

@@ -4,6 +4,10 @@ export interface SystemOptions {
   concurrency: number
   /** The size of each run's payload, and of each step's result. With 0 there is neither. */
   bytes: number
+  /** The steps of a run. */
+  steps: number
+  /** Millrace runs a function in place of a stored workflow. */
+  asFunction?: boolean
   stepsPerJob?: number
   withoutRedis?: boolean
   /** Millrace spreads numbered runs over this many tenants. The peers have no tenants. */
@@ -12,7 +16,7 @@ export interface SystemOptions {
   emitOnly?: boolean
 }
 
-/** An engine that is running, and ready for runs of five steps. */
+/** An engine that is running, and ready for runs. */
 export interface System {
   /** Resolves once the run is accepted, as durably as the system accepts one. Its steps report `run`. */
   submit(run?: number): Promise<unknown>
