@@ -1,4 +1,4 @@
-import type { Page } from '../types/records.js'
+import type { Page, StreamEntry } from '../types/records.js'
 import type { OverviewRange, RunCount, TriggerExplanation } from '../types/reports.js'
 import type { RunStore, RunStoreOptions } from './run-store.js'
 import type {
@@ -22,6 +22,7 @@ import type {
   StartRunOptions,
   Stats,
   Step,
+  Stream,
   TimelineEntry,
   Workflow,
   WorkflowBody,
@@ -63,6 +64,13 @@ export interface Client {
   listRunLogs(id: string, query?: PageQuery, options?: ReadOptions): Promise<Page<Log>>
   /** The timeline from its first entry and then live, until the run has ended. It reconnects by itself. */
   watchRun(id: string, options?: ReadOptions): AsyncGenerator<TimelineEntry, void>
+  /** The first 100 of a run's streams by name, or of those that one step has written to. */
+  listStreams(id: string, query?: { stepId?: string }, options?: ReadOptions): Promise<Stream[]>
+  /** One of a run's streams, from its start or `after` an id and then live, until the run has ended. It reconnects by itself. */
+  readStream(
+    id: string,
+    options?: { name?: string; after?: string } & ReadOptions,
+  ): AsyncGenerator<StreamEntry, void>
   /** A live view of a run, for a UI to bind. It connects once it has a subscriber. */
   runStore(id: string, options?: RunStoreOptions): RunStore
   cancelRun(id: string, reason?: string): Promise<Run>

@@ -1,5 +1,5 @@
 import type { Client } from './api.js'
-import { watchRun } from './events.js'
+import { readStream, watchRun } from './events.js'
 import { readPage } from './pages.js'
 import { createRunStore } from './run-store.js'
 import { type ClientOptions, path, queryString, Transport } from './transport.js'
@@ -89,6 +89,8 @@ export function createClient(options: ClientOptions): Client {
       readPage(transport, path`/api/runs/${id}/timeline`, query, read),
     listRunLogs: async (id, query, read) => readPage(transport, path`/api/runs/${id}/logs`, query, read),
     watchRun: (id, read) => watchRun(transport, id, { abortSignal: read?.abortSignal, position: {} }),
+    listStreams: async (id, query, read) => get(path`/api/runs/${id}/streams`, read, query),
+    readStream: (id, read) => readStream(transport, id, read),
     runStore: (id, settings) => createRunStore(transport, id, settings),
     cancelRun: async (id, reason) => post(path`/api/runs/${id}/cancel`, { reason }),
     retryRun: async (id, settings) => post(path`/api/runs/${id}/retry`, settings),

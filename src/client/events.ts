@@ -1,7 +1,8 @@
 // Follows a run's server-sent events over `fetch`, since an `EventSource` cannot send a token. After a broken or
 // silent connection it backs off, connects again, and resumes from the last event's id.
+import type { StreamEntry } from '../types/records.js'
 import { ApiError, badResponse, networkError, path, type Transport } from './transport.js'
-import type { TimelineEntry } from './types.js'
+import type { ReadOptions, TimelineEntry } from './types.js'
 
 const RETRY_MS = { first: 250, most: 5000 }
 /** The server writes at least every 15 s, so a longer silence is a dead connection. */
@@ -59,11 +60,11 @@ async function* eventsOf(response: Response): AsyncGenerator<{ id: string; data:
 }
 
 /** Gives each entry once, over as many connections as it takes. The server says with a 204 that there are no more. */
-export async function* watchRun(
+async function* follow<Entry>(
   transport: Transport,
-  id: string,
+  where: string,
   { abortSignal, position, onConnection }: Watch,
-): AsyncGenerator<TimelineEntry, void> {
+): AsyncGenerator<Entry, void> {
   for (let waitMs = RETRY_MS.first; !abortSignal?.aborted; ) {
     const { lastEventId } = position
     try {
@@ -71,7 +72,7 @@ export async function* watchRun(
       // events is just told to reconnect, and cannot report why.
       const accept = 'text/event-stream, application/problem+json'
       const headers = { accept, ...(lastEventId && { 'last-event-id': lastEventId }) }
-      const response = await transport.send('GET', path`/api/runs/${id}/events`, { headers, abortSignal })
+      const response = await transport.send('GET', where, { headers, abortSignal })
       if (response.status === 204) return
       onConnection?.()
       waitMs = RETRY_MS.first
@@ -89,4 +90,21 @@ export async function* watchRun(
     await pause(waitMs * (1 + Math.random() / 2), abortSignal)
     waitMs = Math.min(waitMs * 2, RETRY_MS.most)
   }
+}
+
+export async function* watchRun(
+  transport: Transport,
+  id: string,
+  watch: Watch,
+): AsyncGenerator<TimelineEntry, void> {
+  yield* follow<TimelineEntry>(transport, path`/api/runs/${id}/events`, watch)
+}
+
+export async function* readStream(
+  transport: Transport,
+  id: string,
+  { name = 'default', after, abortSignal }: { name?: string; after?: string } & ReadOptions = {},
+): AsyncGenerator<StreamEntry, void> {
+  const position = { lastEventId: after }
+  yield* follow<StreamEntry>(transport, path`/api/runs/${id}/streams/${name}`, { abortSignal, position })
 }

@@ -1,4 +1,4 @@
-export type { Page, SkipReason, StepStatus, WorkflowStatus } from '../types/records.js'
+export type { Page, SkipReason, StepStatus, StreamEntry, WorkflowStatus } from '../types/records.js'
 export type { OverviewRange, RunCount, TriggerExplanation, TriggerOutcome } from '../types/reports.js'
 export type { Client } from './api.js'
 export { createClient } from './client.js'
@@ -25,6 +25,7 @@ export type {
   StartRunOptions,
   Stats,
   Step,
+  Stream,
   TimelineEntry,
   Workflow,
 } from './types.js'

@@ -34,6 +34,10 @@ export type Step = Wire<WorkflowStepRun>
 export type TimelineEntry = Wire<RunTimelineEntry>
 /** An entry that a handler logged. */
 export type Log = Wire<ExecutionLog>
+/** One of a run's streams. */
+export interface Stream {
+  name: string
+}
 /** Counts of runs and steps, and the live workers. */
 export type Stats = Wire<EngineStats>
 /** Throughput, queue age, busy tenants and causes of failure over a range of time. */

@@ -1,5 +1,6 @@
 // Implements the `Inspector` of `inspector.ts`: what the HTTP API needs of an engine besides its public methods.
 import { inBackground } from '../base/detached.js'
+import { notFound } from '../base/errors.js'
 import { endsWithin } from '../base/timing.js'
 import type { Runtime } from '../commit/runtime.js'
 import { readLostTickTotals } from '../limits/lost-ticks.js'
@@ -12,6 +13,7 @@ import { countMatching, searchRuns } from '../queries/search.js'
 import { RunDetails } from '../runs/details.js'
 import { followRun } from '../runs/follow.js'
 import { followStream } from '../runs/streams.js'
+import { readStreamNames } from '../runs/streams-sql.js'
 import type { Watchers } from '../runs/watchers.js'
 import { Schedules } from '../schedules/schedules.js'
 import type { Lifecycle } from '../worker/lifecycle.js'
@@ -58,6 +60,10 @@ export function inspect(runtime: Runtime, lifecycle: Lifecycle, watchers: Watche
     readerOf: (list, id, tenantId) => readerOf(runtime, list, id, tenantId),
     getVersion: (id, version, tenantId) => new Workflows(runtime, tenantId).version(id, version),
     followRun: (id, options) => followRun(watchers, id, options),
+    async listStreams(id, stepId, tenantId) {
+      if (!(await hasRun(id, tenantId))) throw notFound('run', id)
+      return readStreamNames(await runtime.database.open(), id, stepId)
+    },
     followStream: (id, options) => followStream(watchers, id, options),
     getOverview: (range, tenantId) => getOverview(runtime, range, tenantId),
     countFailures: async () => countFailures(await runtime.database.open()),

@@ -30,6 +30,7 @@ export interface Inspector {
   readerOf(list: WholeList, id: string, tenantId?: string): PageReader<unknown>
   getVersion(id: string, version: number, tenantId?: string): Promise<WorkflowDefinition | undefined>
   followRun(id: string, options: FollowOptions): AsyncGenerator<Update<RunTimelineEntry>, void>
+  listStreams(id: string, stepId?: string, tenantId?: string): Promise<{ name: string }[]>
   followStream(id: string, options: StreamOptions): AsyncGenerator<Update<StreamEntry>, void>
   getOverview(range: OverviewRange, tenantId?: string): Promise<Overview>
   countFailures(): Promise<FailureCount[]>

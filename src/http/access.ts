@@ -1,4 +1,5 @@
 import type { Logger } from 'pino'
+import { notFound } from '../base/errors.js'
 import { ALL_TENANTS } from '../base/limits.js'
 import { nameFault } from '../base/names.js'
 import type { Identity, Settings } from './options.js'
@@ -17,11 +18,12 @@ export async function identify(
 ): Promise<Identity> {
   const given = await authenticate(request)
   if (given) {
-    const { role, tenantId } = given
-    if ((role === 'viewer' || role === 'operator') && nameFault(tenantId) === undefined)
-      return { role, tenantId }
+    const { role, tenantId, runId } = given
+    const names = runId === undefined ? [tenantId] : [tenantId, runId]
+    if ((role === 'viewer' || role === 'operator') && names.every((name) => nameFault(name) === undefined))
+      return { role, tenantId, runId }
     logger.warn(
-      "A request was refused, since authenticate must give null or { role: 'viewer' | 'operator', tenantId }. For a caller who may see every tenant, tenantId is ALL_TENANTS.",
+      "A request was refused, since authenticate must give null or { role: 'viewer' | 'operator', tenantId }. For a caller who may see every tenant, tenantId is ALL_TENANTS. A runId, if it has one, is a run's id.",
     )
   }
   throw new Problem('UNAUTHENTICATED', 'The request has no valid credential. Sign in, or send a token.')
@@ -32,6 +34,13 @@ export function authorize({ role, tenantId }: Identity, access: Access): void {
     throw new Problem('FORBIDDEN', 'A viewer only reads. This takes the role of an operator.')
   if (access.startsWith('unconfined') && tenantId !== ALL_TENANTS)
     throw new Problem('FORBIDDEN', 'This is not for a caller who is confined to one tenant.')
+}
+
+/** Keeps a caller who is confined to a run away from every route that is not open to it, and from every other run. */
+export function confineToRun({ runId }: Identity, isOpenToIt: boolean, askedId: string | undefined): void {
+  if (runId === undefined) return
+  if (!isOpenToIt) throw new Problem('FORBIDDEN', 'This is not for a caller who is confined to one run.')
+  if (askedId !== runId) throw notFound('run', askedId)
 }
 
 /**

@@ -3,7 +3,7 @@ import { issuesOf } from '../base/arguments.js'
 import { type ErrorCode, refusal } from '../base/errors.js'
 import { ALL_TENANTS } from '../base/limits.js'
 import { payloadFilterOf } from '../queries/parse.js'
-import { authorize, identify, refuseCrossSite } from './access.js'
+import { authorize, confineToRun, identify, refuseCrossSite } from './access.js'
 import { bodyLimit, readJson } from './body.js'
 import { queryOf } from './inputs.js'
 import { PRIVATE, Problem } from './problems.js'
@@ -39,11 +39,13 @@ export async function dispatch(
 ): Promise<Response> {
   const { inspector, settings } = site
   const identity = route.access === 'open' ? undefined : await identify(request, settings, inspector.logger)
+  if (identity) confineToRun(identity, route.forOwnRun !== undefined, params.id)
   if (identity) authorize(identity, route.access)
   if (identity && route.method !== 'GET') refuseCrossSite(request, settings)
   const confinedTo = identity?.tenantId === ALL_TENANTS ? undefined : identity?.tenantId
   const engine = confinedTo === undefined ? site.engine : site.engine.forTenant(confinedTo)
-  const redactor = identity?.tenantId === ALL_TENANTS ? site.redactor : site.confinedRedactor
+  const isUnconfined = identity?.tenantId === ALL_TENANTS && identity.runId === undefined
+  const redactor = isUnconfined ? site.redactor : site.confinedRedactor
 
   const query: object | undefined = route.query && {
     ...parse(route.query, queryOf(new URL(request.url)), 'Invalid query'),

@@ -1,6 +1,6 @@
-// Streams a run's timeline as server-sent events. Each event's id is a bookmark (`runs/bookmark.ts`), so a client that
-// reconnects with `Last-Event-ID` resumes where it was. A heartbeat keeps a quiet stream open, and checks the caller's
-// credential again once a minute.
+// Serves a run's timeline, or one of its streams, as server-sent events. Each event's id says how far its reader has
+// got, so a client that reconnects with `Last-Event-ID` resumes where it was. A heartbeat keeps a quiet response open,
+// and checks the caller's credential again once a minute.
 import type { Update } from '../runs/follow.js'
 import { identify } from './access.js'
 import { isRefusal, PRIVATE, type Problem } from './problems.js'
@@ -31,24 +31,24 @@ export function isEventSource({ method, headers }: Request): boolean {
  * Answers an `EventSource` during a server fault with a stream that ends at once, which makes it connect again. An
  * error status would make it give up for good.
  */
-export function reconnectLater({ headers }: Request, { code }: Problem): Response {
+export function reconnectLater(request: Request, { code }: Problem): Response {
   // Repeat the client's last event id, since some implementations forget it after a stream that has none.
-  const position = headers.get('last-event-id')
+  const position = lastEventIdOf(request)
   const id = position ? `id: ${position}\n` : ''
   return new Response(`: ${code}\nretry: ${RECONNECT_MS}\n${id}\n`, { headers: HEADERS })
 }
 
 /** `update` is the first one. It is replaced by each later one, so that an open stream keeps only the latest. */
-async function* chunksOf(
-  update: Update<unknown> | undefined,
-  rest: AsyncIterator<Update<unknown>, void>,
-  { redactor }: Call,
+async function* chunksOf<Entry>(
+  update: Update<Entry> | undefined,
+  rest: AsyncIterator<Update<Entry>, void>,
+  redact: (entry: Entry) => unknown,
 ): AsyncGenerator<string> {
   if (update?.entries.length === 0) yield ':\n\n'
   for (; update; update = (await rest.next()).value ?? undefined) {
     let chunk = ''
     for (const { eventId, entry } of update.entries) {
-      chunk += `id: ${eventId}\ndata: ${JSON.stringify(redactor.apply(entry()))}\n\n`
+      chunk += `id: ${eventId}\ndata: ${JSON.stringify(redact(entry()))}\n\n`
       if (chunk.length < CHUNK_LENGTH) continue
       yield chunk
       chunk = ''
@@ -59,16 +59,23 @@ async function* chunksOf(
 
 async function isStillAuthenticated({ request, settings, inspector, identity }: Call): Promise<boolean> {
   const now = await identify(request, settings, inspector.logger).catch(() => undefined)
-  return now?.tenantId === identity?.tenantId
+  return now?.tenantId === identity?.tenantId && now?.runId === identity?.runId
 }
 
-/** A run's timeline as server-sent events. It reads no faster than its client does. */
-export async function streamRun(call: Call, runId: string): Promise<Response> {
-  const { request, inspector, confinedTo } = call
+export function lastEventIdOf({ headers }: Request): string | undefined {
+  return headers.get('last-event-id') || undefined
+}
+
+/** Sends the entries that `follow` yields for the run in the path. It reads no faster than its client does. */
+export async function serveEvents<Entry>(
+  call: Call<':id'>,
+  follow: (abortSignal: AbortSignal) => AsyncGenerator<Update<Entry>, void>,
+  redact: (entry: Entry) => unknown,
+): Promise<Response> {
+  const { request, inspector, params } = call
   const stop = new AbortController()
-  const after = request.headers.get('last-event-id') || undefined
-  const updates = inspector.followRun(runId, { tenantId: confinedTo, after, abortSignal: stop.signal })
-  const first = (await updates.next()).value as Update<unknown>
+  const updates = follow(stop.signal)
+  const first = (await updates.next()).value as Update<Entry>
   // A 204 is what tells an EventSource to connect no more.
   const isOver = first.isLast && first.entries.length === 0
   if (isOver || request.method === 'HEAD' || request.signal.aborted) {
@@ -76,7 +83,7 @@ export async function streamRun(call: Call, runId: string): Promise<Response> {
     return new Response(null, isOver ? { status: 204, headers: PRIVATE } : { headers: HEADERS })
   }
 
-  const chunks = chunksOf(first, updates, call)
+  const chunks = chunksOf(first, updates, redact)
   const encoder = new TextEncoder()
   let heartbeat: NodeJS.Timeout | undefined
   let close: (() => void) | undefined
@@ -101,7 +108,7 @@ export async function streamRun(call: Call, runId: string): Promise<Response> {
     async pull(controller) {
       // An error only ends the stream, since the client then connects again.
       const next = await chunks.next().catch((err) => {
-        if (!isRefusal(err)) inspector.logger.error({ err, runId }, 'An event stream failed.')
+        if (!isRefusal(err)) inspector.logger.error({ err, runId: params.id }, 'An event stream failed.')
       })
       if (!next || next.done) end()
       else if (!stop.signal.aborted) controller.enqueue(encoder.encode(next.value))

@@ -70,7 +70,7 @@ function operationOf(route: Route, schemas: Schemas): object {
     summary,
     ...(access === 'open'
       ? { security: [] }
-      : { description: `The least role that may call it: ${access}.` }),
+      : { description: `The least role that may call it: ${access}. ${route.forOwnRun ?? ''}`.trim() }),
     parameters: [
       ...[...path.matchAll(/:(\w+)/g)].map(([, name]) => ({
         name,

@@ -12,6 +12,11 @@ export interface Identity {
   role: 'viewer' | 'operator'
   /** The one tenant that the caller may see, or `ALL_TENANTS`. A missing or empty one lets nobody in. */
   tenantId: string
+  /**
+   * Confines the caller to one run of that tenant, whatever its role. It reaches that run's streams, and its `id`,
+   * `status`, `output` and error code.
+   */
+  runId?: string
 }
 
 /** Options of `createHandler`. */

@@ -154,6 +154,8 @@ const Log = record(
   { stepRunId: text, data: anyValue },
 ) satisfies z.ZodType<wire.Log>
 
+const Stream = z.object({ name: text }) satisfies z.ZodType<wire.Stream>
+
 const Workflow = record(
   {
     id: text,
@@ -289,6 +291,7 @@ export const outputs = {
   ErrorCause,
   TimelineEntry,
   Log,
+  Stream,
   Workflow,
   Schedule,
   ScheduleSummary,

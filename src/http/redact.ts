@@ -104,6 +104,12 @@ export class Redactor {
     return repeatsMaskedMessage(item, masked) ? { ...masked, message: MASK } : masked
   }
 
+  /** Masks a value of a stream, which the path `value` names whole. Like log data, it may hold errors. */
+  maskStreamed(value: unknown): unknown {
+    if (this.#paths.length === 0 && !this.#errors.dropsStacks) return value
+    return this.#mask(value, this.#along(['value']), true)
+  }
+
   /** Whether a filter asks about a masked value, which the answer would give away guess by guess. */
   isAskedBy(filter: ValueFilter): boolean {
     if (filter.errorMessage !== undefined && this.#errors.masksMessages) return true

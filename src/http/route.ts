@@ -47,6 +47,11 @@ export interface Route<Path extends string = string, Query = unknown, Body = unk
   path: Path
   summary: string
   access: Access
+  /**
+   * Opens it to a caller who is confined to the run whose id is the path's `:id`, and says what that caller gets. A
+   * route without this is closed to such a caller.
+   */
+  forOwnRun?: string
   /** Optional request headers that it honours, with what each is for. */
   headers?: Record<string, string>
   query?: z.ZodType<Query>

@@ -15,6 +15,7 @@ const STOPPED_WRITER_MS = 2000
 const PAGE_SIZE: PageSize = { limit: 1000, bytes: 256 * 1024 }
 /** Stands in for a value's id and writer. */
 const VALUE_BYTES = 64
+const STREAMS_LISTED = 100
 
 /** How the streams of a run stand. */
 interface StreamsHead {
@@ -84,4 +85,14 @@ export async function readStreamPage(
         case when bool_or("hasMore") then max(c.position) else head.position end as through
       from ${page} c) found`)
   return row
+}
+
+/**
+ * The first streams by name that have values in a run, or values of one step. The ids of a step's writers begin with
+ * its own and a dot, and `/` is the character after that.
+ */
+export function readStreamNames(db: Db, runId: string, stepId?: string): Promise<{ name: string }[]> {
+  const ofStep = stepId === undefined ? sql`true` : sql`writer > ${`${stepId}.`} and writer < ${`${stepId}/`}`
+  return db.rows(sql`select distinct name from ${db.t.streamChunks}
+    where run_id = ${runId} and ${ofStep} and items is not null order by name limit ${STREAMS_LISTED}`)
 }

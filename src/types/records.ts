@@ -265,3 +265,8 @@ export interface StreamRetraction {
 
 /** What `readStream` yields. */
 export type StreamEntry = StreamValue | StreamRetraction
+
+/** The id of the step that a stream's writer is an attempt of. */
+export function stepIdOfWriter(writer: string): string {
+  return writer.slice(0, writer.indexOf('.'))
+}

@@ -40,6 +40,21 @@ describe('runs', { timeout: 180_000 }, () => {
     expect(shown).not.toMatch(CONTROL)
   })
 
+  test('show prints under each step how its streams begin, also while the run goes on', async () => {
+    const { cli, engine } = await connected()
+    engine.registerAction('answer', async (ctx) => {
+      for (const token of ['Hello, ', HOSTILE, 'x'.repeat(500)]) await ctx.stream().write(token)
+      await ctx.stream('usage').write({ tokens: 3 })
+    })
+    const id = await begin(engine, [action('answer'), delay('rest', '1d')])
+    await untilRun(engine, id, 'waiting')
+    const shown = await cli.ok('runs show', id)
+    expect(shown).toMatch(
+      /✓ answer .*\n│ +stream default, 3 values: Hello, a.*x…\n│ +stream usage, 1 value: {"tokens":3}\n└─ ◷ rest/,
+    )
+    expect(shown).not.toMatch(CONTROL)
+  })
+
   test('show draws the tree with times and errors, and leaves out only unremarkable items', async () => {
     const { cli, engine } = await connected()
     record(engine, 'left', 'right')

@@ -11,7 +11,7 @@ const everything = { filter: { from: '1970-01-01' } }
 /**
  * What each route gives a viewer, and an operator of another tenant. A caller with no credential gets 401,
  * unless the rule is `open`. `of` names the fixture whose id goes in the path. A route that `isPaged`
- * is also asked for a page.
+ * is also asked for a page. Only one that `isForOwnRun` is open to a caller who is confined to a run.
  */
 const RULES = {
   'GET /api/me': { viewer: 200, stranger: 200 },
@@ -23,11 +23,13 @@ const RULES = {
   'GET /api/runs/count': { viewer: 200, stranger: 200, query: '?tenantId=acme' },
   'POST /api/runs/search': { viewer: 200, stranger: 200, body: { tenantId: 'acme', limit: 5 } },
   'POST /api/runs/count': { viewer: 200, stranger: 200, body: { tenantId: 'acme' } },
-  'GET /api/runs/:id': { viewer: 200, stranger: 404, of: 'failed' },
+  'GET /api/runs/:id': { isForOwnRun: true, viewer: 200, stranger: 404, of: 'failed' },
   'GET /api/runs/:id/steps': { isPaged: true, viewer: 200, stranger: 404, of: 'failed' },
   'GET /api/runs/:id/timeline': { isPaged: true, viewer: 200, stranger: 404, of: 'failed' },
   'GET /api/runs/:id/logs': { isPaged: true, viewer: 200, stranger: 404, of: 'failed' },
   'GET /api/runs/:id/events': { viewer: 200, stranger: 404, of: 'failed' },
+  'GET /api/runs/:id/streams': { viewer: 200, stranger: 404, of: 'failed' },
+  'GET /api/runs/:id/streams/:name': { isForOwnRun: true, viewer: 200, stranger: 404, of: 'failed' },
   'GET /api/workflows': { viewer: 200, stranger: 200, query: '?tenantId=acme' },
   'GET /api/workflows/:id': { viewer: 200, stranger: 404, of: 'workflow' },
   'GET /api/workflows/:id/versions': { isPaged: true, viewer: 200, stranger: 404, of: 'workflow' },
@@ -74,8 +76,9 @@ const RULES = {
 async function fixtures() {
   const api = await rig({ webhooks: { approval: { provider: 'github', secret: 's', tenantId: 'acme' } } })
   const { engine } = api
+  engine.registerAction('say', (ctx) => ctx.stream('approval').write('acme data'))
   engine.registerAction('work', (ctx) => ctx.log('acme data') ?? fail('acme data'))
-  const definition = await engine.createWorkflow(workflow())
+  const definition = await engine.createWorkflow(workflow([action('say'), action('work')]))
   await engine.createWorkflow(
     workflow([WAIT, { ...WAIT, name: 'more' }], { key: 'hold', triggerType: 'hold' }),
   )
@@ -111,7 +114,7 @@ async function fixtures() {
     await engine.listWorkflows(),
     await engine.listSchedules(),
   ]
-  return { ...api, walk, state }
+  return { ...api, ids, walk, state }
 }
 
 describe('every route', () => {
@@ -129,6 +132,23 @@ describe('every route', () => {
       expect(statuses, line).toEqual(open ? [open, open, open] : [401, viewer, stranger])
       for (const { status, text } of [anonymous, other])
         if (status === 200) expect(text, line).not.toMatch(/acme|wrk_/)
+    }
+    expect(await state()).toEqual(before)
+  })
+
+  test('is closed to a caller who is confined to a run, but for that run and its streams', async () => {
+    const { engine, ids, walk, state } = await fixtures()
+    const before = await state()
+    const callers = [
+      [{ tenantId: 'acme', runId: ids.failed }, 200],
+      [{ tenantId: '*', runId: ids.failed }, 200],
+      [{ tenantId: '*', runId: ids.waiting }, 404],
+      [{ tenantId: 'globex', runId: ids.failed }, 404],
+    ]
+    for (const [identity, status] of callers) {
+      const { call } = apiOf(engine, { authenticate: () => ({ role: 'operator', ...identity }) })
+      for (const { line, body, isForOwnRun } of walk.filter(({ open }) => !open))
+        expect((await call(line, { body })).status, line).toBe(isForOwnRun ? status : 403)
     }
     expect(await state()).toEqual(before)
   })
@@ -205,6 +225,8 @@ describe('authenticate', () => {
       { role, tenantId: null },
       { role, tenantId: ['*'] },
       { role: 'admin', tenantId: '*' },
+      { role, tenantId: 'acme', runId: '' },
+      { role, tenantId: 'acme', runId: null },
     ])
       await apiOf(engine, { authenticate: async () => identity }).problem(401, 'UNAUTHENTICATED', '/api/runs')
     const { detail } = await apiOf(engine, { authenticate: () => fail('secret cause') }).problem(

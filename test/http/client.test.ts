@@ -29,7 +29,7 @@ test('each route of the API has a method that reaches it', async () => {
     deleteSchedule: { key: 'x' },
   }
   for (const { name, method, path } of routes.filter(({ path }) =>
-    /^\/(api|tokens)\/(?!.*events$)/.test(path),
+    /^\/(api|tokens)\/(?!.*(events|streams\/:name)$)/.test(path),
   )) {
     await client[name](...(firsts[name] ? [firsts[name]] : (path.match(/:/g) ?? []).map(() => 'x')))
     expect(lines.at(-1)).toBe(`${method} ${path.replace(/:\w+/g, 'x')}`)

@@ -68,6 +68,7 @@ test('the replies of every route fit the document, whatever handlers return, log
   engine.registerAction('echo', (ctx) => {
     ctx.log('Seen', ctx.input)
     ctx.progress(0.5, 'Half')
+    void ctx.stream().write(ctx.input)
     return ok(ctx.input)
   })
   engine.registerAction('ask', async (ctx) => {
@@ -101,6 +102,8 @@ test('the replies of every route fit the document, whatever handlers return, log
 
   const [, last] = /id: (.*)\ndata: .*\n\n$/.exec(await send('watchRun', [completed.id]))
   await send('watchRun', [completed.id], { headers: { 'last-event-id': last } })
+  await send('listStreams', [completed.id])
+  await send('readStream', [completed.id, 'default'])
   for (const raw of ['{}', '{"ignore":true}']) {
     const signature = `sha256=${createHmac('sha256', 's').update(raw).digest('hex')}`
     await send('receiveWebhook', ['hook'], { raw, headers: { 'x-hub-signature-256': signature } })

@@ -11,6 +11,7 @@ import { columns, table } from '../terminal/table.js'
 import { printableJson, shortened } from '../terminal/text.js'
 import { errorChain } from './error-chain.js'
 import { stepTree } from './step-tree.js'
+import { streamedBySteps } from './streamed.js'
 import { moment, span, statusWord, timeOfDay } from './words.js'
 
 const ENTRY_STYLES: Record<string, Style> = { completed: 'green', failed: 'red', retrying: 'yellow' }
@@ -82,6 +83,7 @@ async function outlineOf(engine: Engine, runId: string): Promise<WorkflowStepRun
 export async function runDetails(engine: Engine, run: WorkflowRun, showsAll?: boolean): Promise<Line[]> {
   const steps = await outlineOf(engine, run.id)
   const [names, signal] = await Promise.all([workflowNames(engine, [run]), engine.getTrigger(run.triggerId)])
+  const streamed = await streamedBySteps(engine, run.id)
   const { error, output } = run
   const shown = error ?? latestError(steps)
   const hasOutput = output !== undefined && printableJson(output) !== '{}'
@@ -106,7 +108,7 @@ export async function runDetails(engine: Engine, run: WorkflowRun, showsAll?: bo
   return [
     [styled('bold', run.id), '  ', statusWord(run.status), replayLabel(run)],
     ...columns(facts.flatMap(([label, text]) => (text ? [[styled('dim', label), text]] : []))),
-    ...(steps.length > 0 ? ['', ...stepTree(steps, run.createdAt, showsAll)] : []),
+    ...(steps.length > 0 ? ['', ...stepTree(steps, run.createdAt, streamed, showsAll)] : []),
     ...(shown?.details ? ['', ...errorChain(shown.details, shown.message)] : []),
   ]
 }

@@ -1,6 +1,6 @@
 import { descriptionOf } from '../../definition/step-types.js'
 import type { SkipReason, StepStatus, WorkflowStepRun } from '../../types/records.js'
-import { type Line, styled } from '../terminal/output.js'
+import { type Line, type Span, styled } from '../terminal/output.js'
 import { columns } from '../terminal/table.js'
 import { shortened } from '../terminal/text.js'
 import { counted, moment, span, statusStyle, statusWord } from './words.js'
@@ -29,7 +29,8 @@ const SEQUENCES_SHOWN = 10
 interface Node {
   label: Line
   cells?: Line[]
-  error?: string
+  /** Lines that go under it. */
+  notes?: Span[]
   children?: Node[]
 }
 
@@ -81,8 +82,13 @@ function worthShowing(sequences: WorkflowStepRun[][]): WorkflowStepRun[][] {
   return sequences.filter((sequence) => chosen.has(sequence))
 }
 
-/** A run's steps, nested as they ran, each with its start after `origin`, its duration and its error. */
-export function stepTree(steps: WorkflowStepRun[], origin: Date, showsAll = false): Line[] {
+/** A run's steps, nested as they ran, each with its start after `origin`, its duration, its error and its lines in `streamed`. */
+export function stepTree(
+  steps: WorkflowStepRun[],
+  origin: Date,
+  streamed: Map<string, string[]>,
+  showsAll = false,
+): Line[] {
   const byParent = groupBy(steps, (step) => step.parentStepRunId)
 
   function childrenOf({ id, stepType }: WorkflowStepRun): Node[] {
@@ -118,20 +124,23 @@ export function stepTree(steps: WorkflowStepRun[], origin: Date, showsAll = fals
         startedAt ? span(+(completedAt ?? Date.now()) - +startedAt) : '',
         notesOn(step),
       ],
-      error: errorMessage === undefined ? undefined : `${errorCode}: ${shortened(errorMessage, 500)}`,
+      notes: [
+        ...(errorMessage === undefined
+          ? []
+          : [styled('red', `${errorCode}: ${shortened(errorMessage, 500)}`)]),
+        ...(streamed.get(step.id) ?? []).map((line) => styled('dim', line)),
+      ],
       children: childrenOf(step),
     }
   }
 
   const rows: Line[][] = []
   function draw(nodes: Node[], indent: string): void {
-    for (const [n, { label, cells = [], error, children = [] }] of nodes.entries()) {
+    for (const [n, { label, cells = [], notes = [], children = [] }] of nodes.entries()) {
       const [twig, trunk] = n === nodes.length - 1 ? ['└─ ', '   '] : ['├─ ', '│  ']
       rows.push([[styled('dim', indent + twig), label].flat(), ...cells])
-      if (error)
-        rows.push([
-          [styled('dim', `${indent}${trunk}${children.length > 0 ? '│' : ' '} `), styled('red', error)],
-        ])
+      for (const note of notes)
+        rows.push([[styled('dim', `${indent}${trunk}${children.length > 0 ? '│' : ' '} `), note]])
       draw(children, indent + trunk)
     }
   }

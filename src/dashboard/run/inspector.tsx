@@ -15,6 +15,7 @@ import { Clock, LogLine, Portions } from './entries.js'
 import { Causes, ErrorChain } from './error-chain.js'
 import type { RunView } from './run-view.js'
 import { progressOf, takesAnswer, whyIdle } from './standing.js'
+import { StepStreams } from './step-streams.js'
 import { sequenceOf } from './tree.js'
 
 function Attempt({ bar: { status, from, to, attempt, error, details } }: { bar: Bar }): ReactNode {
@@ -91,6 +92,9 @@ export function Inspector({ view, step }: { view: RunView; step: Step }): ReactN
           </section>
         )}
         <Value title="Input" value={step.input} />
+        {['action', 'condition'].includes(step.stepType) && (
+          <StepStreams key={step.id} run={run} step={step} />
+        )}
         <Value title="Result" value={step.result} />
         {(isHandler || logs.length > 0) && (
           <section aria-label="Logs">

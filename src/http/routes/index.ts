@@ -10,6 +10,7 @@ import { signalRoutes } from './signals.js'
 import { startRoutes } from './starts.js'
 import { statusRoutes } from './status.js'
 import { steeringRoutes } from './steering.js'
+import { streamRoutes } from './streams.js'
 import { workflowRoutes } from './workflows.js'
 
 /** A handler's document depends on what it redacts. */
@@ -20,6 +21,7 @@ export const routes: Route[] = [
   ...signalRoutes,
   ...startRoutes,
   ...runRoutes,
+  ...streamRoutes,
   ...steeringRoutes,
   ...workflowRoutes,
   ...scheduleRoutes,

@@ -1,7 +1,7 @@
 import { notFound } from '../../base/errors.js'
 import type { PageOptions } from '../../types/calls.js'
 import type { Page, WorkflowStepRun } from '../../types/records.js'
-import { streamRun } from '../event-stream.js'
+import { lastEventIdOf, serveEvents } from '../event-stream.js'
 import { countQuery, optionalPageQuery, runFilter, runQuery, runSearch } from '../inputs.js'
 import { arrayOrPage, arrayOrPageOf } from '../long-lists.js'
 import { outputs, pageOf, runCount } from '../outputs.js'
@@ -76,9 +76,15 @@ export const runRoutes = [
     path: '/api/runs/:id',
     summary: 'Get a run',
     access: 'viewer',
+    forOwnRun: 'A caller who is confined to this run gets only its id, status, output and error.code.',
     returns: outputs.Run,
-    handle: async ({ engine, params: { id } }) =>
-      (await engine.getRun(id)) ?? Promise.reject(notFound('run', id)),
+    async handle({ engine, identity, params: { id } }) {
+      const run = await engine.getRun(id)
+      if (!run) throw notFound('run', id)
+      if (identity?.runId === undefined) return run
+      const { status, output, error } = run
+      return { id, status, output, error: error && { code: error.code } }
+    },
   }),
   route({
     name: 'getRunSteps',
@@ -121,6 +127,14 @@ export const runRoutes = [
     },
     noContent: 'The run has ended, and there are no more events.',
     returns: 'text/event-stream',
-    handle: (call) => streamRun(call, call.params.id),
+    handle(call) {
+      const { inspector, redactor, request, params, confinedTo: tenantId } = call
+      return serveEvents(
+        call,
+        (abortSignal) =>
+          inspector.followRun(params.id, { tenantId, after: lastEventIdOf(request), abortSignal }),
+        (entry) => redactor.apply(entry),
+      )
+    },
   }),
 ]
