@@ -17,6 +17,7 @@ test('random workflows end as defined through every kind of fault', LONG, async 
   )
   expect(stdout, stderr).toMatch(/^violations: 0$/m)
   expect(stdout).toMatch(/^faults: 8 /m)
+  expect(stdout).toMatch(/^streamed: \d+ \(retractions \d+, values \d+\)$/m)
   expect(code).toBe(0)
 })
 

@@ -62,11 +62,13 @@ async function run(settings) {
   const gaveUp = await storm(world, traffic, saboteur)
   ending.abort()
   const leftovers = await findLeftovers(world, gaveUp ? 0 : settings.patience * 1000)
+  if (!gaveUp) await traffic.readers.finish(settings.patience * 1000)
   await fleet.stop()
 
   const checkedAt = Date.now()
   const { ledger } = traffic
-  const { violations, counts } = await check(pool, catalog.definitions, ledger)
+  const transcripts = gaveUp ? new Map() : traffic.readers.transcripts
+  const { violations, counts } = await check(pool, catalog.definitions, ledger, transcripts)
   violations.push(
     ...leftovers.map((message) => ({ rule: 'leftover', message })),
     ...[...fleet.crashes, ...ledger.surprises].map((message) => ({ rule: 'error', message })),

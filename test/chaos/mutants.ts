@@ -14,6 +14,7 @@ export const SAFEGUARDS: Record<string, [string, RegExp, string][]> = {
       'false',
     ],
   ],
+  retractions: [['runs/retractions.js', / as stands /, ' or true as stands ']],
   sweep: [
     ['worker/sweeper.js', /found\.expired/, '[]'],
     ['worker/sweeper.js', /found\.overdue/, 'false'],

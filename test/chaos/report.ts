@@ -28,6 +28,7 @@ export function printReport({ settings, counts, ledger, faults, logged, violatio
   console.log(`engine: ${settings.backend} backend, ${settings.workers} workers, stepsPerJob ${settings.stepsPerJob}${settings.without ? `, without the ${settings.without}` : ''}
 runs: ${tally(counts.runs)}
 steps: ${tally(counts.steps)}
+streamed: ${tally(counts.streamed)}
 commands: ${tally(countOf(obeyed.map(({ verb }) => verb)))}
 limits: ${counts.limits.used} in use, ${counts.limits.reached} reached
 faults: ${tally(faults)}

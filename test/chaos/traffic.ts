@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { type Dice, seededDice } from './dice.js'
 import { TENANTS } from './limits.js'
+import { Readers } from './readers.js'
 import { GO, HALT, randomPayload } from './workflows.js'
 
 /** What the application did and was told. The checker holds the database to it. */
@@ -17,9 +18,10 @@ export function newLedger() {
   }
 }
 
-/** Plays the application: emits signals, and cancels, pauses, answers and retries their runs. */
+/** Plays the application: emits signals, reads their runs' streams, and cancels, pauses, answers and retries them. */
 export class Traffic {
   readonly ledger = newLedger()
+  readonly readers: Readers
   /** Runs that the signals sent so far must start. */
   runs = 0
   /** Signals with something still to be done to their runs. */
@@ -31,6 +33,7 @@ export class Traffic {
   constructor(world, catalog) {
     this.#world = world
     this.#catalog = catalog
+    this.readers = new Readers(world.engine, this.ledger.surprises)
   }
 
   /** Resolves when the signal is acknowledged. The rest of its story goes on behind. */
@@ -63,12 +66,19 @@ export class Traffic {
             id,
             started.map((workflow) => workflow.id),
           )
+        if (started.some(streams)) await this.#read(envelopes[0], started.filter(streams))
         if (isRich || (started.length > 0 && dice.chance(0.03)))
           await this.#attend(dice, envelopes[0], workflows[0])
       })
       .catch((error) => this.#world.over.aborted || this.ledger.surprises.push(`Signal ${n}: ${error.stack}`))
       .finally(() => this.attending--)
     await emitting.catch(() => {})
+  }
+
+  async #read(signal, workflows) {
+    const { engine, over } = this.#world
+    for (const { id, definitionId } of await this.#insist(() => engine.getRunsByTrigger(signal.id)))
+      if (workflows.some((workflow) => workflow.id === definitionId)) this.readers.follow(id, over)
   }
 
   async #attend(dice: Dice, signal, workflow) {
@@ -96,6 +106,7 @@ export class Traffic {
       }
       const retry = () => this.#command(id, 'retry', () => engine.retryRun(id, { fromStep }))
       await Promise.all(dice.chance(0.2) ? [retry(), retry()] : [retry()])
+      if (streams(workflow)) this.readers.follow(id, over)
     }
     await this.#answer(id, signal, workflow, 3)
   }
@@ -157,6 +168,10 @@ export class Traffic {
       }
     }
   }
+}
+
+function streams(workflow) {
+  return JSON.stringify(workflow).includes('"streams":')
 }
 
 function outage(cause): never {

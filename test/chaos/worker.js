@@ -1,4 +1,5 @@
 // One worker of a chaos run. Each handler behaves as its step's `config` says.
+import { randomUUID } from 'node:crypto'
 import { setTimeout as sleep } from 'node:timers/promises'
 import pg from 'pg'
 import { ACTION_CONCURRENCY, ACTION_RATES } from './limits.js'
@@ -21,12 +22,23 @@ process.once('message', () => {
   isDoomed = true
 })
 
+/** Writes `count` values with pauses between, and returns what tells this call from any other. */
+async function stream(ctx, count) {
+  const call = randomUUID()
+  for (let n = 0; n < count; n++) {
+    if (n > 0) await sleep(Math.random() * 80)
+    void ctx.stream().write({ step: ctx.step.id, call, n })
+  }
+  return call
+}
+
 async function act(ctx) {
   if (isDoomed) process.kill(process.pid, 'SIGKILL')
-  const { conduct, ms, steps } = ctx.config
+  const { conduct, ms, steps, streams } = ctx.config
   const { attempt, idempotencyKey: key, tenantId } = ctx
   const data = { key, calledAt: Date.now(), item: ctx.item, saw: Object.keys(ctx.context) }
   await ctx.tx?.query('insert into chaos_writes values ($1, $2, $3)', [ctx.run.id, ctx.step.name, key])
+  if (streams) data.call = await stream(ctx, streams)
   if (ms) await sleep(ms)
   if (conduct === 'fail' || (conduct === 'flaky' && attempt === 1)) throw new Error('As planned')
   if (conduct === 'fatal') throw new NonRetryableError('As planned')

@@ -25,6 +25,9 @@ const CONTAINERS = { parallel: 3, switch: 1, foreach: 1.5, loop: 1, graph: 1, ma
 const HANDLERS = { work: 14, write: 4, narrow: 1, rated: 1 }
 const CONDUCT = { succeed: 24, flaky: 3, postpone: 1, emit: 1, fail: 1, fatal: 0.5, hang: 0.5, broken: 2 }
 
+/** How many values a handler writes to the run's stream, if any. */
+const streaming = (dice: Dice, share: number) => (dice.chance(share) ? { streams: dice.between(1, 5) } : {})
+
 /** Two to four steps in a row, as most workflows are. */
 export function plainWorkflow(dice: Dice, costly: number) {
   const steps = dice.some(2, dice.pick([2, 3, 4]), (n) =>
@@ -34,7 +37,7 @@ export function plainWorkflow(dice: Dice, costly: number) {
           type: 'action',
           name: `s${n}`,
           handler: dice.weighted({ work: 6 / costly - 6, write: 4, narrow: 1, rated: 1 }),
-          config: { conduct: 'succeed', ms: dice.pick([0, 0, 0, 5, 40]) },
+          config: { conduct: 'succeed', ms: dice.pick([0, 0, 0, 5, 40]), ...streaming(dice, 0.1) },
         },
   )
   return { steps, awaited: [] as string[] }
@@ -56,7 +59,7 @@ export function richWorkflow(dice: Dice, { children = [] as string[], isChild = 
     const isRetried = conduct === 'flaky' || dice.chance(0.2)
     return {
       handler: dice.weighted(HANDLERS),
-      config: { conduct, ms: dice.pick([0, 0, 5, 40]), undoFails: dice.chance(0.1) },
+      config: { conduct, ms: dice.pick([0, 0, 5, 40]), undoFails: dice.chance(0.1), ...streaming(dice, 0.4) },
       ...(conduct === 'hang' && { timeoutMs: 30 }),
       ...(isRetried && { retryPolicy: { maxAttempts: dice.between(2, 3), backoffMs: dice.between(1, 60) } }),
     }

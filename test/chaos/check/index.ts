@@ -4,6 +4,7 @@ import { checkQuiet, checkWrites, quietSpans } from './effects.js'
 import { Occupancy } from './limits.js'
 import { isCleanUp, type Objection, type RunRecord, retriesOf } from './record.js'
 import { checkRun } from './run.js'
+import { checkStreams } from './streams.js'
 import { readRuns, readSignals, withRows } from './tables.js'
 
 /** Each acknowledged signal is stored once, and has a run of each workflow that it matches and of no other. */
@@ -47,8 +48,8 @@ function checkChildren(
   }
 }
 
-/** Holds all that the database recorded against the definitions and the application's ledger. */
-export async function check(pool, definitions, ledger) {
+/** Holds all that the database recorded against the definitions and the application's ledger, and what readers got against that. */
+export async function check(pool, definitions, ledger, transcripts) {
   const violations: { rule: string; message: string; record?: RunRecord }[] = []
   const object: Objection = (rule, message) => void violations.push({ rule, message })
   const [runs, { signals, echoes }] = await Promise.all([readRuns(pool), readSignals(pool)])
@@ -76,6 +77,7 @@ export async function check(pool, definitions, ledger) {
     const spans = [...quietSpans(commands), ...(inherited.get(run.id) ?? [])]
     checkRun(record, (id) => statuses.get(id), objectToRun)
     checkWrites(record, run.writes, echoes, objectToRun)
+    if (transcripts.has(run.id)) checkStreams(record, transcripts.get(run.id), objectToRun)
     checkQuiet(record, spans, objectToRun)
     checkChildren(record, spans, childCounts.get(run.id) ?? 0, inherited, objectToRun)
     cleanUpOrder.noteRun(record)
@@ -88,5 +90,7 @@ export async function check(pool, definitions, ledger) {
   }
   cleanUpOrder.check(object)
   const limits = occupancy.check(object)
-  return { violations, counts: { runs: countOf([...statuses.values()]), steps, limits } }
+  const entries = [...transcripts.values()].flatMap(({ live }) => live)
+  const streamed = countOf(entries.map(({ retracted }) => (retracted ? 'retractions' : 'values')))
+  return { violations, counts: { runs: countOf([...statuses.values()]), steps, limits, streamed } }
 }

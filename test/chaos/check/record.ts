@@ -14,6 +14,8 @@ export interface StepRow {
   message?: string
   /** The run that a `workflow` step started. */
   child?: string
+  /** A retry has discarded its ending, and has not reached it again. */
+  isSetAside?: boolean
 }
 
 export interface Entry {

@@ -36,7 +36,8 @@ export async function* withRows(pool, runs) {
     }
     const [steps, history, claims, writes] = await Promise.all([
       byRun(
-        `path, seq, name, type, status, attempt, result, error ->> 'code' as code, memory #>> '{child,runId}' as child`,
+        `path, seq, name, type, status, attempt, result, error ->> 'code' as code, memory #>> '{child,runId}' as child,
+          memory ? 'void' as "isSetAside"`,
         'millrace_workflow_step_runs',
       ),
       byRun(`entries, ${ms('created_at')} as at`, 'millrace_run_history', 'order by run_id, revision'),
