@@ -7,13 +7,7 @@ const ROOT = fileURLToPath(new URL('../..', import.meta.url))
 
 /** Each cut is a file, the code to find in it, and what to put there. */
 export const SAFEGUARDS: Record<string, [string, RegExp, string][]> = {
-  fencing: [
-    [
-      'interpreter/outcomes.js',
-      /current\?\.workerId !== holder\.workerId \|\| current\.fence !== holder\.fence/,
-      'false',
-    ],
-  ],
+  fencing: [['interpreter/outcomes.js', /=== workerId && task\.holder\.fence === fence/, '!== undefined']],
   retractions: [['runs/retractions.js', / as stands /, ' or true as stands ']],
   sweep: [
     ['worker/sweeper.js', /found\.expired/, '[]'],
