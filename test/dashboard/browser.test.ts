@@ -1,15 +1,19 @@
-import type { Browser, Page } from 'playwright-core'
+import type { Browser } from 'playwright-core'
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest'
 import { lacks } from '../support/index.js'
-import { CHROMIUM, launch, seriousFaults, shows, watchedPage } from './browser.js'
+import {
+  button,
+  CHROMIUM,
+  hasRows,
+  heading,
+  launch,
+  region,
+  rows,
+  seriousFaults,
+  shows,
+  watchedPage,
+} from './browser.js'
 import { BASE_PATH, MARKUP, startScene } from './scene.js'
-
-const button = (page: Page, name: string) => page.getByRole('button', { name, exact: true })
-const region = (page: Page, name: string) => page.getByRole('region', { name, exact: true })
-const heading = (page: Page) => page.locator('.heading')
-const rows = (page: Page) => page.locator('tbody tr')
-const hasRows = (page: Page, count: number) =>
-  expect.poll(() => rows(page).count(), { timeout: 20_000 }).toBe(count)
 
 describe.skipIf(lacks(CHROMIUM))('the dashboard in a browser', { timeout: 120_000 }, () => {
   let browser: Browser
@@ -132,6 +136,7 @@ describe.skipIf(lacks(CHROMIUM))('the dashboard in a browser', { timeout: 120_00
     await region(page, 'Child runs').getByRole('link').click()
     await shows(heading(page), 'Approve a refund')
     await button(page, 'Answer').first().click()
+    await page.getByRole('dialog').getByRole('textbox').fill('{}')
     await button(page, 'Send answer').click()
     await shows(page.getByRole('main'), 'pass is held by the pause of its tenant')
     await page.getByRole('link', { name: 'Parent run' }).click()

@@ -1,17 +1,48 @@
 import axe from 'axe-core'
-import { type Browser, type BrowserContextOptions, chromium, type Locator, type Page } from 'playwright-core'
+import {
+  type Browser,
+  type BrowserContextOptions,
+  chromium,
+  firefox,
+  type Locator,
+  type Page,
+} from 'playwright-core'
 import { expect, onTestFinished } from 'vitest'
 import { findProgram } from '../support/programs.js'
 
 /** The headless shell is Chromium without the browser's own windows, and is much cheaper to run. */
 export const CHROMIUM = findProgram('chromium-headless-shell') ? 'chromium-headless-shell' : 'chromium'
 
+const IS_FIREFOX = process.env.TEST_BROWSER === 'firefox'
+export const BROWSER = IS_FIREFOX ? 'firefox-esr' : CHROMIUM
+
+/** Neither browser may reach out by itself. The tests give addresses as numbers, so Firefox needs no DNS. */
 export function launch() {
-  return chromium.launch({
-    executablePath: findProgram(CHROMIUM),
-    args: ['--disable-gpu', '--disable-quic'],
-  })
+  const executablePath = findProgram(BROWSER)
+  if (!IS_FIREFOX) {
+    const args = [
+      '--disable-gpu',
+      '--disable-quic',
+      '--disable-background-networking',
+      '--disable-component-update',
+    ]
+    return chromium.launch({ executablePath, args })
+  }
+  const firefoxUserPrefs = {
+    'network.dns.disabled': true,
+    'network.captive-portal-service.enabled': false,
+    'network.connectivity-service.enabled': false,
+  }
+  // This channel drives an ordinary Firefox, by WebDriver BiDi.
+  return firefox.launch({ executablePath, channel: 'moz-firefox', firefoxUserPrefs })
 }
+
+export const button = (page: Page, name: string) => page.getByRole('button', { name, exact: true })
+export const region = (page: Page, name: string) => page.getByRole('region', { name, exact: true })
+export const heading = (page: Page) => page.locator('.heading')
+export const rows = (page: Page) => page.locator('tbody tr')
+export const hasRows = (page: Page, count: number) =>
+  expect.poll(() => rows(page).count(), { timeout: 20_000 }).toBe(count)
 
 /** A page whose test fails on a script error, an alert, a breach of the policy, or a request outside `root`. */
 export async function watchedPage(browser: Browser, root: string, options: BrowserContextOptions = {}) {

@@ -21,6 +21,7 @@ const CALLERS = {
   admin: { role: 'operator', tenantId: ALL_TENANTS },
   viewer: { role: 'viewer', tenantId: ALL_TENANTS },
   globex: { role: 'operator', tenantId: 'globex' },
+  acme: { role: 'operator', tenantId: 'acme' },
 }
 
 const action = (name: string, more = {}) => ({ type: 'action', name, ...more })

@@ -3,7 +3,8 @@ import { drawWorkflow } from '../../src/dashboard/graph/draw.js'
 import { barsOf } from '../../src/dashboard/run/bars.js'
 import { scaleOf } from '../../src/dashboard/run/time-scale.js'
 import { parsePayloadSearch } from '../../src/dashboard/text/payload.js'
-import { DAY, span } from '../../src/dashboard/text/times.js'
+import { DAY, HOUR, momentOf, relative, span } from '../../src/dashboard/text/times.js'
+import { changesBetween, describeChange } from '../../src/dashboard/workflows/changes.js'
 import { parseSpec } from '../../src/definition/validate.js'
 import { allSteps } from '../../src/definition/walk.js'
 import { everyStep } from '../definition/every-step.js'
@@ -72,14 +73,15 @@ test('words a length of time in at most two units', () => {
 })
 
 test.each([
-  ['order.id=123 order.paid=true', '{"order":{"id":123,"paid":true}}'],
+  ['order.id=123 order.plan=pro', '{"order":{"id":123,"plan":"pro"}},{"order":{"id":"123","plan":"pro"}}'],
+  ['a=1.50 b=true', '{"a":1.5,"b":true},{"a":1.5,"b":"true"},{"a":"1.50","b":true},{"a":"1.50","b":"true"}'],
   ['id="123" note="two words" plan=pro', '{"id":"123","note":"two words","plan":"pro"}'],
   ['zip=01234 big=9007199254740993', '{"zip":"01234","big":"9007199254740993"}'],
-  ['__proto__.admin=1', '{"__proto__":{"admin":1}}'],
-  ['a={} a.__proto__.admin=1', '{"a":{"__proto__":{"admin":1}}}'],
+  ['__proto__.admin=x', '{"__proto__":{"admin":"x"}}'],
+  ['a={} a.__proto__.admin=x', '{"a":{"__proto__":{"admin":"x"}}}'],
   ['{"lines": [{"sku": "a=b"}]}', '{"lines":[{"sku":"a=b"}]}'],
 ])('reads the payload search %s', (text, json) => {
-  expect(JSON.stringify(parsePayloadSearch(text))).toBe(json)
+  expect(JSON.stringify(parsePayloadSearch(text))).toBe(`[${json}]`)
 })
 
 test.each(['order', 'id=', 'id="open', 'id=1 and more', '{"id":'])(
@@ -88,3 +90,46 @@ test.each(['order', 'id=', 'id="open', 'id=1 and more', '{"id":'])(
     expect(() => parsePayloadSearch(text)).toThrow(/field=value|not JSON/)
   },
 )
+
+test('refuses a payload search with more readings than the API takes', () => {
+  expect(parsePayloadSearch('a=1 b=2 c=3 d=4 e="5"')).toHaveLength(16)
+  expect(() => parsePayloadSearch('a=1 b=2 c=3 d=4 e=5')).toThrow('in quotes')
+})
+
+test('rounds the distance to a time, and gives the year of one that is not in this year', () => {
+  const distances = [2 * DAY - 900, 47 * HOUR, HOUR - 900, 90_400, 500, -500, -36 * HOUR]
+  expect(distances.map((ms) => relative(ms, 0))).toEqual([
+    'in 2d',
+    'in 1d 23h',
+    'in 1h',
+    'in 1m 30s',
+    'in a moment',
+    'just now',
+    '1d 12h ago',
+  ])
+  expect(momentOf('2019-06-15T12:00:00Z')).toContain('2019')
+  expect(momentOf(Date.now())).not.toContain(String(new Date().getFullYear()))
+})
+
+test('compares versions step by step, wherever the steps lie', () => {
+  const step = (name, fields = {}) => ({ type: 'action', name, ...fields })
+  const version = (when, inner, steps, fields = {}) => ({
+    name: 'Test',
+    config: {},
+    steps: [{ type: 'switch', name: 'route', cases: [{ when, steps: [inner] }] }, ...steps],
+    ...fields,
+  })
+  const old = version('a', step('save'), [step('mail'), step('gone'), step('bill')], { version: 1 })
+  const save = step('save', { retryPolicy: { maxAttempts: 5 } })
+  const now = version('b', save, [step('bill'), step('mail')], { version: 2, finally: [step('new')] })
+  expect(changesBetween(old, now).map(describeChange)).toEqual([
+    'route: cases[0].when "a" → "b"',
+    'save: retryPolicy.maxAttempts not set → 5',
+    'new added',
+    'gone removed',
+    'steps ["route","mail","gone","bill"] → ["route","bill","mail"]',
+    'finally not set → ["new"]',
+  ])
+  const every = parseSpec(everyStep)
+  expect(changesBetween(every, structuredClone(every))).toEqual([])
+})

@@ -1,18 +1,19 @@
-import { useQuery } from '@tanstack/react-query'
+import { QueryClientProvider } from '@tanstack/react-query'
 import { Compass } from 'lucide-react'
-import { Component, type ReactNode } from 'react'
+import { Component, type ReactNode, useEffect, useState } from 'react'
 import { OverviewPage } from '../overview/overview-page.js'
 import { RunPage } from '../run/run-page.js'
 import { RunsPage } from '../runs/runs-page.js'
 import { SchedulesPage } from '../schedules/schedules-page.js'
 import { SignalPage } from '../signals/signal-page.js'
 import { SignalsPage } from '../signals/signals-page.js'
+import { Dialogs } from '../ui/command.js'
 import { Page } from '../ui/page.js'
 import { Empty, Failure, Loading } from '../ui/states.js'
 import { WorkflowPage } from '../workflows/workflow-page.js'
 import { WorkflowsPage } from '../workflows/workflows-page.js'
 import { href, type Route, useRoute } from './route.js'
-import { api, CallerContext, statusOf } from './session.js'
+import { CallerContext, newPageCache, recheckCaller, useCallerQuery } from './session.js'
 import { Shell } from './shell.js'
 import { SignIn } from './sign-in.js'
 
@@ -55,25 +56,31 @@ function pageOf({ section, id }: Route): ReactNode {
   }
 }
 
+/** One visit to a page. Nothing that it has read outlives it, so Back cannot show what an earlier caller saw. */
+function Visit({ route }: { route: Route }): ReactNode {
+  const [cache] = useState(newPageCache)
+  useEffect(recheckCaller, [])
+  return (
+    <QueryClientProvider client={cache}>
+      <Boundary>
+        <Dialogs>{pageOf(route)}</Dialogs>
+      </Boundary>
+    </QueryClientProvider>
+  )
+}
+
 export function App(): ReactNode {
   const route = useRoute()
-  const me = useQuery({
-    queryKey: ['me'],
-    queryFn: ({ signal }) => api.me({ abortSignal: signal }),
-    // Do not refetch while signed out. That would reset the sign-in form when the user comes back with a copied token.
-    refetchOnWindowFocus: (query) => query.state.status !== 'error',
-  })
-  if (statusOf(me.error) === 401) return <SignIn />
-  if (!me.data)
+  const { data: caller, error, refetch } = useCallerQuery()
+  if (caller === null) return <SignIn />
+  if (!caller)
     return (
-      <main className="centered">
-        {me.error ? <Failure error={me.error} onRetry={me.refetch} /> : <Loading />}
-      </main>
+      <main className="centered">{error ? <Failure error={error} onRetry={refetch} /> : <Loading />}</main>
     )
   return (
-    <CallerContext value={me.data}>
+    <CallerContext key={`${caller.role} ${caller.tenantId}`} value={caller}>
       <Shell>
-        <Boundary key={`${route.section}/${route.id}`}>{pageOf(route)}</Boundary>
+        <Visit key={`${route.section}/${route.id}`} route={route} />
       </Shell>
     </CallerContext>
   )

@@ -34,19 +34,22 @@ export function useRoute(): Route {
   return useMemo(() => parse(hash), [hash])
 }
 
+/** Leaves out the parameters that have no value. */
+export function searchParamsOf(params: Params): URLSearchParams {
+  return new URLSearchParams(Object.entries(params).filter((pair): pair is [string, string] => !!pair[1]))
+}
+
 export function href(section: string, idOrParams: string | Params = {}, params: Params = {}): string {
   const isId = typeof idOrParams === 'string'
-  const given = Object.entries(isId ? params : idOrParams).filter(
-    (pair): pair is [string, string] => !!pair[1],
-  )
-  const query = new URLSearchParams(given).toString()
+  const query = searchParamsOf(isId ? params : idOrParams).toString()
   return `#/${section}${isId ? `/${encodeURIComponent(idOrParams)}` : ''}${query && `?${query}`}`
 }
 
 /** With `'replace'`, Back does not stop at the address that is left. */
 export function go(address: string, mode: 'push' | 'replace' = 'push'): void {
   if (address === location.hash) return
-  history[mode === 'push' ? 'pushState' : 'replaceState'](null, '', address)
+  if (mode === 'push') history.pushState(null, '', address)
+  else history.replaceState(history.state, '', address)
   dispatchEvent(new HashChangeEvent('hashchange'))
 }
 

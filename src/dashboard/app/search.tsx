@@ -1,17 +1,35 @@
 import { SearchIcon } from 'lucide-react'
 import { type KeyboardEvent as KeyEvent, type ReactNode, useLayoutEffect, useRef } from 'react'
-import { go, href, tenantOf, useRoute } from './route.js'
+import { runFilterOf } from '../runs/filter.js'
+import { isPayloadSearch } from '../text/payload.js'
+import { go, href, type Params, searchParamsOf, tenantOf, useRoute } from './route.js'
+import { api } from './session.js'
 
 const SECTION_OF_PREFIX: Record<string, string> = { run: 'runs', trg: 'signals', wfd: 'workflows' }
 
-function addressOf(text: string, tenantId: string | undefined): string {
+/** The filters that a text could be meant for, likeliest first. */
+function readingsOf(text: string): string[] {
+  if (isPayloadSearch(text)) return ['payload', 'errorMessage']
+  return /\s/.test(text) ? ['errorMessage', 'resourceId'] : ['resourceId', 'errorMessage']
+}
+
+/** A filter that the server refuses, as it does one on a masked value, finds nothing. */
+async function findsRuns(params: Params): Promise<boolean> {
+  const filter = runFilterOf(searchParamsOf(params))
+  const page = await api.listRuns({ ...filter, limit: 1 }).catch(() => undefined)
+  return !!page?.items.length
+}
+
+async function addressOf(text: string, tenantId: string | undefined): Promise<string> {
   const [, prefix = ''] = /^(run|trg|wfd)_\w{20,}$/.exec(text) ?? []
   const section = SECTION_OF_PREFIX[prefix]
   if (section) return href(section, text)
-  return href('runs', { tenantId, [/^\{|=[^=]/.test(text) ? 'payload' : 'resourceId']: text })
+  const searches = readingsOf(text).map((name) => ({ tenantId, [name]: text }))
+  for (const search of searches) if (await findsRuns(search)) return href('runs', search)
+  return href('runs', searches[0])
 }
 
-/** Opens a record by its id, or finds runs by resource or payload. `/` puts the cursor in it. */
+/** Opens a record by its id, or finds runs by resource, payload or error. `/` puts the cursor in it. */
 export function Search(): ReactNode {
   const { params } = useRoute()
   const input = useRef<HTMLInputElement>(null)
@@ -24,10 +42,14 @@ export function Search(): ReactNode {
     addEventListener('keydown', onKey)
     return () => removeEventListener('keydown', onKey)
   }, [])
-  function search({ key, currentTarget }: KeyEvent<HTMLInputElement>): void {
+  async function search({ key, currentTarget }: KeyEvent<HTMLInputElement>): Promise<void> {
     const text = currentTarget.value.trim()
     if (key !== 'Enter' || !text) return
-    go(addressOf(text, tenantOf(params)))
+    const from = location.hash
+    const address = await addressOf(text, tenantOf(params))
+    // The user may have typed on, or gone elsewhere, while the server was asked.
+    if (currentTarget.value.trim() !== text || location.hash !== from) return
+    go(address)
     currentTarget.value = ''
   }
   return (
@@ -38,7 +60,7 @@ export function Search(): ReactNode {
         type="search"
         aria-label="Search"
         aria-keyshortcuts="/"
-        placeholder="Run id, resource id or field=value"
+        placeholder="Id, field=value or an error's text"
         spellCheck={false}
         onKeyDown={search}
       />

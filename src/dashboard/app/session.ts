@@ -1,10 +1,22 @@
-import { QueryCache, QueryClient } from '@tanstack/react-query'
+// Who is using the dashboard. The application's cookie can change at any moment, and nothing tells the page, so the
+// server is asked again and again. What a page reads is cached only for that page and that caller.
+import { QueryCache, QueryClient, type UseQueryResult, useQuery } from '@tanstack/react-query'
 import { createContext, use } from 'react'
 import { ALL_TENANTS } from '../../base/limits.js'
 import { ApiError, type Caller, createClient } from '../../client/index.js'
-import { stored } from './stored.js'
+import { stored, useStored } from './stored.js'
+import { token } from './token.js'
 
-export const token = stored('sessionStorage', `millrace:token:${location.pathname}`)
+const RECHECK_MS = 3000
+// A server on loopback answers while the browser is offline, and a change must never be saved up for later.
+const defaultOptions = {
+  queries: { retry: false, networkMode: 'always', gcTime: 0 },
+  mutations: { networkMode: 'always' },
+} as const
+const callerCache = new QueryClient({ defaultOptions })
+
+/** How this browser last got in: by a `token`, or by the `application`'s own session. */
+export const lastSignIn = stored('localStorage', `millrace:sign-in:${location.pathname}`)
 
 /** The API lies beside the page, wherever that is mounted. */
 export const api = createClient({
@@ -17,28 +29,40 @@ export function statusOf(error: unknown): number | undefined {
   return error instanceof ApiError ? error.status : undefined
 }
 
-export const cache: QueryClient = new QueryClient({
-  queryCache: new QueryCache({
-    onError(error, { queryKey }) {
-      if (statusOf(error) === 401 && queryKey[0] !== 'me') void cache.invalidateQueries({ queryKey: ['me'] })
-    },
-  }),
-  // A server on loopback answers while the browser is offline, and a change must never be saved up for later.
-  defaultOptions: { queries: { retry: false, networkMode: 'always' }, mutations: { networkMode: 'always' } },
-})
-
-/** Changes the token and clears the cache, so that the next user sees nothing that was read for the last. */
-export function changeToken(next: string | null): void {
-  token.set(next)
-  void cache.resetQueries()
+async function readCaller(abortSignal: AbortSignal): Promise<Caller | null> {
+  try {
+    const caller = await api.me({ abortSignal })
+    lastSignIn.set(token.get() === null ? 'application' : 'token')
+    return caller
+  } catch (error) {
+    if (statusOf(error) === 401) return null
+    throw error
+  }
 }
 
-/** Takes the token out of a link that ends in `#token=…`, so that the address can be shared. */
-export function takeLinkedToken(): void {
-  const [, linked] = /^#token=(.+)$/.exec(location.hash) ?? []
-  if (!linked) return
-  history.replaceState(null, '', '#/')
-  changeToken(new URLSearchParams(`token=${linked.replaceAll('+', '%2B')}`).get('token'))
+/** Its data is `null` while nobody is signed in. */
+export function useCallerQuery(): UseQueryResult<Caller | null> {
+  return useQuery(
+    {
+      queryKey: ['caller', useStored(token)],
+      queryFn: ({ signal }) => readCaller(signal),
+      refetchInterval: ({ state }) => !!state.data && RECHECK_MS,
+    },
+    callerCache,
+  )
+}
+
+export function recheckCaller(): void {
+  void callerCache.invalidateQueries()
+}
+
+/** A refusal may be the first sign that the caller has changed. */
+export function recheckCallerAfter(error: unknown): void {
+  if ([401, 403, 404].includes(statusOf(error) ?? 0)) recheckCaller()
+}
+
+export function newPageCache(): QueryClient {
+  return new QueryClient({ defaultOptions, queryCache: new QueryCache({ onError: recheckCallerAfter }) })
 }
 
 export const CallerContext = createContext<Caller>({ role: 'viewer', tenantId: '' })

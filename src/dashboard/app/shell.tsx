@@ -3,11 +3,13 @@ import { type ReactNode, useEffect, useRef } from 'react'
 import logo from '../logo.svg'
 import { IconButton } from '../ui/button.js'
 import { Toasts } from '../ui/toast.js'
+import { useKeptScroll } from './place.js'
 import { href, tenantOf, useRoute } from './route.js'
 import { Search } from './search.js'
-import { changeToken, token, useCaller } from './session.js'
+import { useCaller } from './session.js'
 import { useStored } from './stored.js'
 import { chooseTheme, useTheme } from './theme.js'
+import { signOut, token } from './token.js'
 
 const SECTIONS = {
   '': 'Overview',
@@ -35,12 +37,12 @@ export function Shell({ children }: { children: ReactNode }): ReactNode {
   const page = `${section}/${id}`
   const shown = useRef(page)
 
-  // A new page starts at its top, for the keyboard and a screen reader too.
+  useKeptScroll(page)
+  // The keyboard and a screen reader start a new page at its top.
   useEffect(() => {
     if (shown.current === page) return
     shown.current = page
     main.current?.focus({ preventScroll: true })
-    scrollTo(0, 0)
   }, [page])
 
   return (
@@ -74,7 +76,7 @@ export function Shell({ children }: { children: ReactNode }): ReactNode {
             label={`Use the ${other} theme`}
             onClick={() => chooseTheme(other)}
           />
-          {hasToken && <IconButton icon={LogOut} label="Sign out" onClick={() => changeToken(null)} />}
+          {hasToken && <IconButton icon={LogOut} label="Sign out" onClick={signOut} />}
         </div>
       </header>
       <main ref={main} tabIndex={-1}>

@@ -11,8 +11,10 @@ import { POLL_MS } from '../ui/list.js'
 import { Page } from '../ui/page.js'
 import { Loaded, Stale } from '../ui/states.js'
 import { Notice, Status } from '../ui/status.js'
+import { Failures } from './causes.js'
 import { Chart } from './chart.js'
-import { Failures, Queues, Tenants, Workers } from './tables.js'
+import { Queues, Workers } from './tables.js'
+import { Tenants } from './tenants.js'
 
 const RANGES = (['1h', '24h', '7d', '30d'] as const).map((range) => [range, range] as const)
 const LIVE_STATUSES = ['running', 'waiting', 'pending', 'paused'] as const
@@ -109,11 +111,11 @@ export function OverviewPage(): ReactNode {
             </div>
             <div className="columns">
               <div className="stack">
-                <Failures failures={data.failures} scope={scope} />
+                <Failures overview={data} scope={scope} />
                 {stats && <Queues queues={stats.queues} />}
                 {stats && stats.workers.length > 0 && <Workers workers={stats.workers} />}
               </div>
-              <Tenants tenants={data.tenants} range={range} />
+              <Tenants overview={data} />
             </div>
           </>
         )}

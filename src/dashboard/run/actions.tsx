@@ -1,14 +1,12 @@
-import { Ban, CornerDownRight, MessageSquareReply, Pause, Play, RotateCw } from 'lucide-react'
+import { Ban, CornerDownRight, Pause, Play, RotateCw } from 'lucide-react'
 import type { ReactNode } from 'react'
 import type { Run, Step } from '../../client/index.js'
 import { hasEnded } from '../../types/records.js'
 import { api } from '../app/session.js'
 import { ReasonField, reasonOf } from '../runs/bulk.js'
 import { Replay } from '../signals/replay.js'
-import { parseObject } from '../text/payload.js'
 import { Button } from '../ui/button.js'
 import { Ask, Confirmation, useCommand } from '../ui/command.js'
-import { Field } from '../ui/field.js'
 import type { RunView } from './run-view.js'
 
 function Retry({ view: { run, tree } }: { view: RunView }): ReactNode {
@@ -54,38 +52,6 @@ export function RetryFrom({ run, step: { name } }: { run: Run; step: Step }): Re
   )
 }
 
-export function AnswerWait({ run, step }: { run: Run; step: Step }): ReactNode {
-  async function send(form: FormData): Promise<string> {
-    await api.resolveWait(run.id, step.id, parseObject(String(form.get('answer')).trim() || '{}'))
-    return `Answered ${step.name}`
-  }
-  return (
-    <Ask
-      icon={MessageSquareReply}
-      look="primary"
-      dialog={(onClose) => (
-        <Confirmation title={`Answer ${step.name}`} verb="Send answer" send={send} onClose={onClose}>
-          <p>A wait takes one answer. Later steps read it as this step's payload.</p>
-          <Field label="Answer, as a JSON object">
-            {(field) => (
-              <textarea
-                {...field}
-                name="answer"
-                className="mono"
-                rows={5}
-                placeholder="{}"
-                spellCheck={false}
-              />
-            )}
-          </Field>
-        </Confirmation>
-      )}
-    >
-      Answer
-    </Ask>
-  )
-}
-
 function Cancel({ run }: { run: Run }): ReactNode {
   const send = (form: FormData): Promise<string> =>
     api.cancelRun(run.id, reasonOf(form)).then(() => 'Canceled the run')
@@ -109,17 +75,13 @@ function Cancel({ run }: { run: Run }): ReactNode {
 
 function PauseOrResume({ run: { id, status } }: { run: Run }): ReactNode {
   const isPaused = status === 'paused'
-  const { mutate, isPending } = useCommand(() =>
+  const toggle = useCommand(() =>
     isPaused
       ? api.resumeRun(id).then(() => 'Resumed the run')
       : api.pauseRun(id).then(() => 'Paused the run'),
   )
   return (
-    <Button
-      icon={isPaused ? Play : Pause}
-      look={isPaused ? 'primary' : undefined}
-      onClick={() => isPending || mutate()}
-    >
+    <Button icon={isPaused ? Play : Pause} look={isPaused ? 'primary' : undefined} onClick={toggle}>
       {isPaused ? 'Resume' : 'Pause'}
     </Button>
   )

@@ -1,22 +1,27 @@
-import { type ReactNode, useState } from 'react'
+import type { ReactNode } from 'react'
 import type { TimelineEntry } from '../../client/index.js'
+import { useKept } from '../app/place.js'
 import { numeral } from '../text/numbers.js'
 import { clockOf } from '../text/times.js'
 import { Moment } from '../ui/time.js'
+import { Snippet } from '../ui/value.js'
 
 const AT_A_TIME = 50
-const MOST_DATA = 2000
 
-/** The first of many, and a button for more. */
-export function Portions<Item>(props: { items: Item[]; children(item: Item): ReactNode }): ReactNode {
-  const { items, children } = props
-  const [count, setCount] = useState(AT_A_TIME)
+/** The first of many, and a button for more. With `keptAs`, Back finds as many as were shown. */
+export function Portions<Item>(props: {
+  items: Item[]
+  keptAs?: string
+  children(item: Item, place: number): ReactNode
+}): ReactNode {
+  const { items, keptAs, children } = props
+  const [count, setCount] = useKept(keptAs, AT_A_TIME)
   return (
     <>
       <ol className="entries">
         {items.slice(0, count).map((item, n) => (
           // biome-ignore lint/suspicious/noArrayIndexKey: items are only ever added at the end
-          <li key={n}>{children(item)}</li>
+          <li key={n}>{children(item, n)}</li>
         ))}
       </ol>
       {items.length > count && (
@@ -36,21 +41,6 @@ export function Clock({ at }: { at: string }): ReactNode {
   )
 }
 
-function LogData({ data }: { data: unknown }): ReactNode {
-  const [isWhole, setWhole] = useState(false)
-  const text = JSON.stringify(data)
-  return (
-    <code className="muted">
-      {isWhole ? text : text.slice(0, MOST_DATA)}{' '}
-      {!isWhole && text.length > MOST_DATA && (
-        <button type="button" className="link" onClick={() => setWhole(true)}>
-          Show all
-        </button>
-      )}
-    </code>
-  )
-}
-
 export function LogLine({ entry, hasStep }: { entry: TimelineEntry; hasStep?: boolean }): ReactNode {
   const { level, message, data } = entry.detail ?? {}
   return (
@@ -61,7 +51,7 @@ export function LogLine({ entry, hasStep }: { entry: TimelineEntry; hasStep?: bo
         {level !== 'info' && <strong>{String(level)} </strong>}
         {String(message)}
       </span>
-      {data !== undefined && data !== null && <LogData data={data} />}
+      {data !== undefined && data !== null && <Snippet value={data} />}
     </>
   )
 }

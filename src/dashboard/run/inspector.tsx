@@ -1,7 +1,6 @@
 import type { ReactNode } from 'react'
 import type { Step, TimelineEntry } from '../../client/index.js'
 import { hasEnded } from '../../types/records.js'
-import { href } from '../app/route.js'
 import { useCaller } from '../app/session.js'
 import { describeStep, settingsOf } from '../graph/step-words.js'
 import { span } from '../text/times.js'
@@ -9,10 +8,13 @@ import { Facts } from '../ui/page.js'
 import { Mark, Status } from '../ui/status.js'
 import { Elapsed, Moment } from '../ui/time.js'
 import { Value } from '../ui/value.js'
-import { AnswerWait, RetryFrom } from './actions.js'
+import { RetryFrom } from './actions.js'
+import { AnswerWait } from './answer.js'
 import { type Bar, barsOf } from './bars.js'
+import { ChildLink } from './children.js'
 import { Clock, LogLine, Portions } from './entries.js'
 import { Causes, ErrorChain } from './error-chain.js'
+import { ItemValues } from './items.js'
 import type { RunView } from './run-view.js'
 import { progressOf, takesAnswer, whyIdle } from './standing.js'
 import { StepStreams } from './step-streams.js'
@@ -50,7 +52,7 @@ export function Inspector({ view, step }: { view: RunView; step: Step }): ReactN
   const attempts = barsOf(step, entries).filter(({ kind }) => kind === 'work')
   const logs = entries.filter(({ type }) => type === 'log')
   const passed = entries.findLast(({ type }) => type === 'step_completed')?.detail?.passed
-  const sequence = sequenceOf(tree, step)
+  const parent = tree.byId.get(step.parentStepRunId ?? '')
   const idle = whyIdle(view, step)
   const isHandler = step.stepType === 'action'
   const mayRetryFrom = hasEnded(run.status) && workflow.steps.some((each) => each.name === name)
@@ -61,7 +63,7 @@ export function Inspector({ view, step }: { view: RunView; step: Step }): ReactN
         <Status status={status} />
         <span className="push">
           {isOperator && mayRetryFrom && <RetryFrom run={run} step={step} />}
-          {isOperator && takesAnswer(view, step) && <AnswerWait run={run} step={step} />}
+          {isOperator && takesAnswer(view, step) && <AnswerWait view={view} step={step} />}
         </span>
       </header>
       <div className="padded stack">
@@ -69,20 +71,17 @@ export function Inspector({ view, step }: { view: RunView; step: Step }): ReactN
         <Facts
           facts={{
             Type: definition ? describeStep(definition) : step.stepType,
-            Within: sequence && `${tree.byId.get(step.parentStepRunId ?? '')?.name}, ${sequence}`,
+            Within: parent && [parent.name, sequenceOf(tree, step)].filter(Boolean).join(', '),
             'Only when': definition?.when && <code>{definition.when}</code>,
             Answer: typeof passed === 'boolean' && String(passed),
             Started: startedAt && <Moment at={startedAt} />,
             Duration: startedAt && <Elapsed from={startedAt} to={completedAt} />,
             Progress: progressOf(step),
             'Error code': step.errorCode && <code>{step.errorCode}</code>,
-            'Child run': childRunId && (
-              <a className="mono" href={href('runs', childRunId)}>
-                {childRunId}
-              </a>
-            ),
+            'Child run': childRunId && <ChildLink id={childRunId} />,
           }}
         />
+        <ItemValues tree={tree} step={step} />
         <Value title="Error" value={step.errorMessage} isError />
         <ErrorChain details={step.errorDetails} />
         {attempts.length > 1 && (

@@ -1,7 +1,7 @@
 import { useQuery } from '@tanstack/react-query'
 import { useCallback, useEffect, useMemo, useSyncExternalStore } from 'react'
 import type { RunSnapshot, RunStore } from '../../client/index.js'
-import { api, cache, statusOf } from '../app/session.js'
+import { api, recheckCallerAfter } from '../app/session.js'
 import { POLL_MS } from '../ui/list.js'
 
 /** A browser gives a host six connections, so a tab that is out of sight lets go of its stream. */
@@ -33,16 +33,13 @@ export function useLiveRun(
     select: (run) => run.updatedAt,
     enabled: snapshot.connection === 'ended',
     refetchInterval: POLL_MS * 2,
-    gcTime: 0,
   })
   const isBehind = snapshot.connection === 'ended' && !!latest && latest > (snapshot.run?.updatedAt ?? '')
   useEffect(() => {
     if (isBehind) store.refresh()
   }, [isBehind, store])
 
-  useEffect(() => {
-    if (statusOf(snapshot.error) === 401) void cache.invalidateQueries({ queryKey: ['me'] })
-  }, [snapshot.error])
+  useEffect(() => recheckCallerAfter(snapshot.error), [snapshot.error])
 
   const fault = snapshot.connection === 'ended' ? (error ?? undefined) : snapshot.error
   return { ...snapshot, fault, refresh: store.refresh }

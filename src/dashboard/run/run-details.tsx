@@ -1,47 +1,14 @@
 import type { ReactNode } from 'react'
-import type { Step, TimelineEntry } from '../../client/index.js'
-import { href } from '../app/route.js'
+import type { TimelineEntry } from '../../client/index.js'
 import { Card } from '../ui/page.js'
 import { Loading } from '../ui/states.js'
-import { Mark } from '../ui/status.js'
-import { Value } from '../ui/value.js'
+import { Snippet, Value } from '../ui/value.js'
 import { Clock, LogLine, Portions } from './entries.js'
+import { nameOf } from './items.js'
 import type { RunView } from './run-view.js'
-import { nameOf } from './standing.js'
+import { answerIn } from './standing.js'
 
-const TOLD = /^(run_.*|step_failed|step_retrying|log)$/
-
-export function ChildRuns({ view: { tree, definitions } }: { view: RunView }): ReactNode {
-  const starters = tree.steps.filter((step) => step.childRunId)
-  const isDetached = ({ name }: Step): boolean => {
-    const definition = definitions.get(name)
-    return definition?.type === 'workflow' && definition.detach === true
-  }
-  if (starters.length === 0) return null
-  return (
-    <Card title="Child runs">
-      <div className="listed">
-        <Portions items={starters}>
-          {(step) => (
-            <>
-              <a className="mono" href={href('runs', step.childRunId ?? '')}>
-                {step.childRunId}
-              </a>
-              <span className="row">
-                {isDetached(step) ? (
-                  <span className="tag">detached</span>
-                ) : (
-                  <Mark status={step.status} isNamed />
-                )}
-                {nameOf(tree, step)}
-              </span>
-            </>
-          )}
-        </Portions>
-      </div>
-    </Card>
-  )
-}
+const TOLD = /^(run_.*|step_failed|step_retrying|answer_held|log)$/
 
 export function RunValues({ view: { run, signal } }: { view: RunView }): ReactNode {
   const hasContext = run.status !== 'completed' && Object.keys(run.context).length > 0
@@ -54,30 +21,54 @@ export function RunValues({ view: { run, signal } }: { view: RunView }): ReactNo
   )
 }
 
-function Event({ entry: { type, timestamp, stepName, detail = {} } }: { entry: TimelineEntry }): ReactNode {
-  const what = type === 'step_retrying' ? `failed on attempt ${detail.attempt}` : type.replace(/^[a-z]+_/, '')
+function isTold({ type, stepType }: TimelineEntry): boolean {
+  return TOLD.test(type) || (type === 'step_completed' && stepType === 'wait')
+}
+
+/** What happened, as the rest of a sentence about a step or the run, and any value that came with it. */
+function wordsFor({ tree, entries }: RunView, entry: TimelineEntry): [what: string, value?: unknown] {
+  const { type, stepRunId, detail = {} } = entry
+  if (type === 'step_retrying') return [`failed on attempt ${detail.attempt}`]
+  if (type === 'answer_held') return ['got an answer, which was held for it', answerIn(detail.result)]
+  if (type !== 'step_completed') return [type.replace(/^[a-z]+_/, '')]
+  // A step keeps only its latest result, and a retry of the run may have made it wait again.
+  const isLatest = entries.get(stepRunId)?.findLast((each) => each.type === type) === entry
+  const result = isLatest ? tree.byId.get(stepRunId ?? '')?.result : undefined
+  if (!result) return ['ended']
+  if (result.timedOut) return ['timed out']
+  return [result.triggerId ? 'got its signal' : 'was answered', answerIn(result)]
+}
+
+function Event({ view, entry }: { view: RunView; entry: TimelineEntry }): ReactNode {
+  const { type, timestamp, stepRunId, stepName, detail = {} } = entry
+  const step = view.tree.byId.get(stepRunId ?? '')
+  const name = type === 'answer_held' ? String(detail.stepName) : (stepName ?? 'Run')
+  const [what, value] = wordsFor(view, entry)
   const why = detail.fromStep ? `from ${detail.fromStep}` : (detail.error ?? detail.reason)
   return (
     <>
       <Clock at={timestamp} />
       <span className="message">
         <strong>
-          {stepName ?? 'Run'} {what}
+          {step ? nameOf(view.tree, step) : name} {what}
         </strong>{' '}
         <span className="muted">{why ? String(why) : ''}</span>
       </span>
+      {value !== undefined && <Snippet value={value} />}
     </>
   )
 }
 
-/** The logs of all steps, in order with the run's own events and each failure. */
-export function History({ view: { timeline } }: { view: RunView }): ReactNode {
+/** The logs of all steps, in order with the run's own events, each failure and the end of each wait. */
+export function History({ view }: { view: RunView }): ReactNode {
   return (
     <Card title="History and logs">
       <div className="listed">
-        {timeline.length === 0 && <Loading />}
-        <Portions items={timeline.filter(({ type }) => TOLD.test(type))}>
-          {(entry) => (entry.type === 'log' ? <LogLine entry={entry} hasStep /> : <Event entry={entry} />)}
+        {view.timeline.length === 0 && <Loading />}
+        <Portions items={view.timeline.filter(isTold)} keptAs="history">
+          {(entry) =>
+            entry.type === 'log' ? <LogLine entry={entry} hasStep /> : <Event view={view} entry={entry} />
+          }
         </Portions>
       </div>
     </Card>

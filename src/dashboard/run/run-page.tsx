@@ -4,16 +4,19 @@ import { href, setParams, useRoute } from '../app/route.js'
 import { useCaller } from '../app/session.js'
 import { Graph } from '../graph/graph.js'
 import { endOf } from '../runs/columns.js'
+import { Dialogs } from '../ui/command.js'
+import { picked } from '../ui/filters.js'
 import { Facts, Page } from '../ui/page.js'
 import { Failure, Loading, Stale } from '../ui/states.js'
 import { Status } from '../ui/status.js'
 import { Elapsed, Moment } from '../ui/time.js'
 import { mostUrgent } from '../ui/urgency.js'
 import { RunActions } from './actions.js'
+import { ChildRuns } from './children.js'
 import { Inspector } from './inspector.js'
 import { useLiveRun } from './live-run.js'
-import { ChildRuns, History, RunValues } from './run-details.js'
-import { type RunView, useRunView } from './run-view.js'
+import { History, RunValues } from './run-details.js'
+import { LiveView, type RunView, useRunView } from './run-view.js'
 import { Situation } from './situation.js'
 import { failedStep, unfinishedSteps } from './standing.js'
 import { nodeStates } from './tree.js'
@@ -34,7 +37,7 @@ function RunFacts({ view: { run, signal } }: { view: RunView }): ReactNode {
         ),
         Signal: <a href={href('signals', triggerId)}>{signal?.type ?? 'Open'}</a>,
         Resource: resourceId && <a href={href('runs', { tenantId, resourceId })}>{resourceId}</a>,
-        'Started by': parentRunId && <a href={href('runs', parentRunId)}>Parent run</a>,
+        'Started by': parentRunId && <a href={href('runs', parentRunId, { child: run.id })}>Parent run</a>,
         'Unique key': uniqueKey && (
           <a href={href('runs', { tenantId, definitionId, uniqueKey })}>{uniqueKey}</a>
         ),
@@ -48,16 +51,17 @@ function RunFacts({ view: { run, signal } }: { view: RunView }): ReactNode {
 
 function RunBody({ view }: { view: RunView }): ReactNode {
   const { tree, workflow, isPartial } = view
-  const chosen = useRoute().params.get('step') ?? ''
+  const { step: stepId = '', child } = picked(useRoute().params, 'step', 'child')
+  const chosen = child ? tree.steps.find((step) => step.childRunId === child) : tree.byId.get(stepId)
   const states = useMemo(() => (isPartial ? undefined : nodeStates(tree)), [tree, isPartial])
   // Until the user chooses a step, show the failed or unfinished one. With many unfinished steps that choice would
   // keep jumping, so the last top-level step is shown instead.
   const unfinished = unfinishedSteps(tree)
   const fallback = unfinished.length > 3 ? tree.children.get(undefined)?.at(-1) : unfinished[0]
   const suggested = failedStep(view) ?? fallback ?? tree.children.get(undefined)?.at(-1)
-  const selected = tree.byId.get(chosen) ?? (isPartial ? undefined : suggested)
+  const selected = chosen ?? (isPartial ? undefined : suggested)
   const inspector = useRef<HTMLDivElement>(null)
-  const select = (step: Step | undefined): void => setParams({ step: step?.id }, 'replace')
+  const select = (step: Step | undefined): void => setParams({ step: step?.id, child: undefined }, 'replace')
   function show(step: Step): void {
     select(step)
     inspector.current?.scrollIntoView({ block: 'nearest' })
@@ -89,33 +93,42 @@ function RunBody({ view }: { view: RunView }): ReactNode {
   )
 }
 
+function LoadedRun({ view, fault }: { view: RunView; fault: Error | undefined }): ReactNode {
+  const { run, workflow } = view
+  return (
+    <Page
+      title={workflow.name ?? 'Run'}
+      within={['Runs', run.id]}
+      beside={
+        <span className="row" aria-live="polite">
+          <Status status={run.status} isPill />
+          {run.isReplay && <span className="tag">replay</span>}
+        </span>
+      }
+      actions={useCaller().isOperator && <RunActions view={view} />}
+    >
+      <Stale error={fault} />
+      <RunBody view={view} />
+    </Page>
+  )
+}
+
 export function RunPage({ id }: { id: string }): ReactNode {
   const live = useLiveRun(id)
   const view = useRunView(live)
-  const { isOperator } = useCaller()
-  if (!view) {
-    return (
-      <Page title="Run" within={['Runs', id]}>
-        <div className="card">
-          {live.fault ? <Failure error={live.fault} onRetry={live.refresh} /> : <Loading />}
-        </div>
-      </Page>
-    )
-  }
   return (
-    <Page
-      title={view.workflow.name ?? 'Run'}
-      within={['Runs', id]}
-      beside={
-        <span className="row" aria-live="polite">
-          <Status status={view.run.status} isPill />
-          {view.run.isReplay && <span className="tag">replay</span>}
-        </span>
-      }
-      actions={isOperator && <RunActions view={view} />}
-    >
-      <Stale error={live.fault} />
-      <RunBody view={view} />
-    </Page>
+    <LiveView value={view}>
+      <Dialogs>
+        {view ? (
+          <LoadedRun view={view} fault={live.fault} />
+        ) : (
+          <Page title="Run" within={['Runs', id]}>
+            <div className="card">
+              {live.fault ? <Failure error={live.fault} onRetry={live.refresh} /> : <Loading />}
+            </div>
+          </Page>
+        )}
+      </Dialogs>
+    </LiveView>
   )
 }

@@ -1,5 +1,5 @@
 import { useQuery } from '@tanstack/react-query'
-import { useMemo } from 'react'
+import { createContext, useMemo } from 'react'
 import type { Run, RunSnapshot, Signal, TimelineEntry, Workflow } from '../../client/index.js'
 import { allSteps } from '../../definition/walk.js'
 import type { StoredStep } from '../../types/workflows.js'
@@ -22,6 +22,9 @@ export interface RunView {
   definitions: Map<string, StoredStep>
   signal: Signal | undefined
 }
+
+/** The run as it is now, for a dialog that was opened earlier. */
+export const LiveView = createContext<RunView | undefined>(undefined)
 
 /** Gives nothing until the run's workflow is known, so that the page does not jump. */
 export function useRunView({ run, steps, timeline, isPartial = false }: RunSnapshot): RunView | undefined {

@@ -5,10 +5,12 @@ import { useCaller } from '../app/session.js'
 import { counted, numeral } from '../text/numbers.js'
 import { Button } from '../ui/button.js'
 import { Notice } from '../ui/status.js'
-import { AnswerWait } from './actions.js'
+import { AnswerWait } from './answer.js'
+import { ChildSince } from './children.js'
 import { Causes } from './error-chain.js'
+import { nameOf } from './items.js'
 import type { RunView } from './run-view.js'
-import { failedStep, nameOf, progressOf, takesAnswer, unfinishedSteps, whyIdle } from './standing.js'
+import { failedStep, heldAnswer, progressOf, takesAnswer, unfinishedSteps, whyIdle } from './standing.js'
 import type { StepTree } from './tree.js'
 
 const MOST_NOTICES = 3
@@ -37,7 +39,7 @@ function Waits({ view }: { view: RunView }): ReactNode {
   const idle = unfinished.filter((step) => step.heldBy || step.status === 'scheduled')
   // A live run always has a notice, so that the page below it holds still.
   if (idle.length === 0) return run.status !== 'paused' && <AtWork tree={tree} steps={unfinished} />
-  const rank = (step: Step): number => (takesAnswer(view, step) ? 0 : 1)
+  const rank = (step: Step): number => (takesAnswer(view, step) || heldAnswer(view, step) ? 0 : 1)
   const shown = idle
     .toSorted((a, b) => rank(a) - rank(b))
     .slice(0, idle.length > MOST_NOTICES ? 1 : MOST_NOTICES)
@@ -46,7 +48,7 @@ function Waits({ view }: { view: RunView }): ReactNode {
       key={step.id}
       status="waiting"
       title={`${nameOf(tree, step)} `}
-      action={isOperator && takesAnswer(view, step) && <AnswerWait run={run} step={step} />}
+      action={isOperator && takesAnswer(view, step) && <AnswerWait view={view} step={step} />}
     >
       {whyIdle(view, step)}
       {idle.length > shown.length && ` ${numeral(idle.length - 1)} other steps wait too.`}
@@ -70,6 +72,7 @@ export function Situation({ view, onShow }: { view: RunView; onShow(step: Step):
           <code className="muted">{run.error.code}</code>
           <p className="message">{run.error.message}</p>
           <Causes details={run.error.details} />
+          {failed?.childRunId && <ChildSince id={failed.childRunId} />}
         </Notice>
       )}
       {run.status === 'canceled' && (

@@ -3,9 +3,11 @@ import type { ReactNode } from 'react'
 import type { Step } from '../../client/index.js'
 import { href } from '../app/route.js'
 import { percent } from '../text/numbers.js'
-import { Ago } from '../ui/time.js'
+import { SECOND } from '../text/times.js'
+import { Ago, useNow } from '../ui/time.js'
+import { Snippet } from '../ui/value.js'
 import type { RunView } from './run-view.js'
-import { originOf, type StepTree, sequenceOf } from './tree.js'
+import { originOf, type StepTree } from './tree.js'
 
 const HOLDS: Record<string, string> = {
   concurrency: "its action's concurrency limit",
@@ -44,8 +46,32 @@ function awaitedSignal({ definitions, entries }: RunView, step: Step): string | 
   return definition?.type === 'wait' ? definition.signal : undefined
 }
 
+/** The result that a wait will have once its paused run is resumed. */
+export function heldAnswer({ entries }: RunView, step: Step): Step['result'] {
+  if (step.status !== 'scheduled') return undefined
+  const last = entries
+    .get(step.id)
+    ?.findLast(({ type }) => type === 'answer_held' || type === 'step_scheduled')
+  return last?.detail?.result as Step['result']
+}
+
 export function takesAnswer(view: RunView, step: Step): boolean {
-  return step.stepType === 'wait' && step.status === 'scheduled' && awaitedSignal(view, step) === undefined
+  const isOpen = step.stepType === 'wait' && step.status === 'scheduled'
+  return isOpen && awaitedSignal(view, step) === undefined && !heldAnswer(view, step)
+}
+
+/** The payload in a wait's result. A result that is masked whole is only its mask. */
+export function answerIn(result: unknown): unknown {
+  return typeof result === 'object' && result !== null ? (result as { payload?: unknown }).payload : result
+}
+
+/** A timer is overdue while its run is paused, or no worker is up. */
+function Due({ at, words, ifOverdue }: { at: string; words: string; ifOverdue: string }): ReactNode {
+  return (
+    <>
+      {Date.parse(at) > useNow(SECOND) ? words : ifOverdue} <Ago at={at} />.
+    </>
+  )
 }
 
 /** Why a step is not at work, as the rest of a sentence that begins with its name. */
@@ -54,12 +80,15 @@ export function whyIdle(view: RunView, step: Step): ReactNode {
   if (heldBy) return `is held by ${HOLDS[heldBy] ?? heldBy}.`
   if (status === 'pending') return 'waits for a free worker.'
   if (status !== 'scheduled') return undefined
-  const due = (words: string): ReactNode =>
-    scheduledFor && (
+  const held = heldAnswer(view, step)
+  if (held)
+    return (
       <>
-        {words} <Ago at={scheduledFor} />.
+        holds an answer, which it takes when the run is resumed: <Snippet value={answerIn(held)} />
       </>
     )
+  const due = (words: string, ifOverdue: string): ReactNode =>
+    scheduledFor && <Due at={scheduledFor} words={words} ifOverdue={ifOverdue} />
   const signal = awaitedSignal(view, step)
   switch (stepType) {
     case 'wait':
@@ -73,7 +102,7 @@ export function whyIdle(view: RunView, step: Step): ReactNode {
           ) : (
             'an answer'
           )}
-          . {due('It times out')}
+          . {due('It times out', 'It was to time out')}
         </>
       )
     case 'workflow':
@@ -83,11 +112,11 @@ export function whyIdle(view: RunView, step: Step): ReactNode {
         </>
       )
     case 'delay':
-      return due('is a delay that ends')
+      return due('is a delay that ends', 'is a delay that was to end')
     case 'loop':
-      return due('begins its next iteration')
+      return due('begins its next iteration', 'was to begin its next iteration')
     default:
-      return due('will be tried again')
+      return due('will be tried again', 'was to be tried again')
   }
 }
 
@@ -95,9 +124,4 @@ export function progressOf({ status, progress }: Step): string | undefined {
   return status === 'running' && progress
     ? `${percent(progress.fraction)} ${progress.message ?? ''}`
     : undefined
-}
-
-export function nameOf(tree: StepTree, step: Step): string {
-  const sequence = sequenceOf(tree, step)
-  return sequence?.startsWith('item') ? `${step.name} (${sequence})` : step.name
 }

@@ -5,9 +5,10 @@ import { span } from '../text/times.js'
 import { Mark } from '../ui/status.js'
 import { Elapsed } from '../ui/time.js'
 import { type Bar, barsOf } from './bars.js'
+import { whereIs } from './items.js'
 import type { RunView } from './run-view.js'
 import type { TimeScale } from './time-scale.js'
-import { type Row, sequenceOf } from './tree.js'
+import type { Row } from './tree.js'
 
 export const ROW_HEIGHT = 30
 const INDENT = 14
@@ -29,7 +30,7 @@ function describeBar({ kind, attempt, from, to = Date.now(), error }: Bar): stri
 
 export function StepRow({ view, row, scale, top, isSelected, onSelect, onToggle }: StepRowProps): ReactNode {
   const { step, depth, isOpen } = row
-  const sequence = sequenceOf(view.tree, step)
+  const where = whereIs(view.tree, step)
   const bars = barsOf(step, view.entries.get(step.id))
   const attempts = bars.filter(({ kind }) => kind === 'work').length
   return (
@@ -49,8 +50,8 @@ export function StepRow({ view, row, scale, top, isSelected, onSelect, onToggle 
           {isOpen !== undefined && <ChevronRight />}
         </span>
         <Mark status={step.status} isNamed />
-        <span className="clip" title={step.name}>
-          {step.name} {sequence && <small className="muted">{sequence}</small>}
+        <span className="clip" title={`${step.name}\n${where}`}>
+          {step.name} {where && <small className="muted">{where}</small>}
         </span>
         {attempts > 1 && (
           <span className="tag" data-from="medium">

@@ -11,6 +11,8 @@ export interface StepTree {
   byId: Map<string, Step>
   /** By the parent's id. The top level is under `undefined`. */
   children: Map<string | undefined, Step[]>
+  /** The steps that hold the value of an item of a `foreach`, by `sequenceKey`. */
+  itemHolders: Map<string, Step>
 }
 
 export interface Row {
@@ -20,6 +22,11 @@ export interface Row {
   isOpen?: boolean
 }
 
+/** The same for all steps in one of a parent's numbered lists. */
+export function sequenceKey({ parentStepRunId, branchIndex }: Step): string {
+  return `${parentStepRunId} ${branchIndex}`
+}
+
 export function treeOf(steps: Step[]): StepTree {
   const byId = new Map(steps.map((step) => [step.id, step]))
   const children = Map.groupBy(steps, (step) => step.parentStepRunId)
@@ -27,7 +34,8 @@ export function treeOf(steps: Step[]): StepTree {
   for (const [parent, list] of children)
     if (descriptionOf(byId.get(parent ?? '')?.stepType)?.listNoun)
       list.sort((a, b) => sequence(a) - sequence(b))
-  return { steps, byId, children }
+  const itemHolders = new Map(steps.filter((step) => 'item' in step).map((step) => [sequenceKey(step), step]))
+  return { steps, byId, children, itemHolders }
 }
 
 /** Such as `item 3`, for a step in one of its parent's numbered lists. */

@@ -1,24 +1,18 @@
 import { useVirtualizer } from '@tanstack/react-virtual'
 import { ListX } from 'lucide-react'
-import {
-  type CSSProperties,
-  type KeyboardEvent,
-  type ReactNode,
-  useEffect,
-  useMemo,
-  useRef,
-  useState,
-} from 'react'
+import { type CSSProperties, type KeyboardEvent, type ReactNode, useEffect, useMemo, useRef } from 'react'
 import type { Step } from '../../client/index.js'
+import { recalled, remember, useKept } from '../app/place.js'
 import { numeral } from '../text/numbers.js'
 import { Choices } from '../ui/button.js'
 import { Card } from '../ui/page.js'
 import { Empty, Loading } from '../ui/states.js'
 import { Axis, rulingOf } from './axis.js'
+import { itemText, whereIs } from './items.js'
 import type { RunView } from './run-view.js'
 import { ROW_HEIGHT, StepRow } from './step-row.js'
 import { useTimeScale } from './time-scale.js'
-import { ancestorsOf, type Row, rowsOf, sequenceOf } from './tree.js'
+import { ancestorsOf, type Row, rowsOf } from './tree.js'
 
 /** A step with more than this inside it starts closed, so that the steps after it are in sight. */
 const MOST_OPEN = 60
@@ -49,9 +43,9 @@ interface WaterfallProps {
 export function Waterfall({ view, selected, onSelect }: WaterfallProps): ReactNode {
   const { tree, isPartial } = view
   const scale = useTimeScale(view)
-  const [toggled, setToggled] = useState<Record<string, boolean>>({})
-  const [kind, setKind] = useState<Kind>('All')
-  const [search, setSearch] = useState('')
+  const [toggled, setToggled] = useKept<Record<string, boolean>>('openSteps', {})
+  const [kind, setKind] = useKept<Kind>('stepKind', 'All')
+  const [search, setSearch] = useKept('stepSearch', '')
   const setOpen = (step: Step, isOpen: boolean): void => setToggled({ ...toggled, [step.id]: isOpen })
   const above = ancestorsOf(tree, selected)
   const toReveal = above.map(({ id }) => id).join(' ')
@@ -62,14 +56,16 @@ export function Waterfall({ view, selected, onSelect }: WaterfallProps): ReactNo
         ...before,
         ...Object.fromEntries(toReveal.split(' ').map((id) => [id, true])),
       }))
-  }, [toReveal])
+  }, [toReveal, setToggled])
 
   const rows = useMemo((): Row[] => {
     const words = search.trim().toLowerCase()
     if (kind === 'All' && !words)
       return rowsOf(tree, ({ id }) => toggled[id] ?? (tree.children.get(id)?.length ?? 0) <= MOST_OPEN)
     const isFound = (step: Step): boolean =>
-      `${step.name} ${sequenceOf(tree, step) ?? ''} ${step.errorMessage ?? ''}`.toLowerCase().includes(words)
+      `${step.name} ${whereIs(tree, step)}\n${itemText(tree, step)}\n${step.errorMessage ?? ''}`
+        .toLowerCase()
+        .includes(words)
     return tree.steps.filter((step) => KINDS[kind](step) && isFound(step)).map((step) => ({ step, depth: 0 }))
   }, [tree, toggled, kind, search])
 
@@ -90,12 +86,13 @@ export function Waterfall({ view, selected, onSelect }: WaterfallProps): ReactNo
     getScrollElement: () => scroller.current,
     estimateSize: () => ROW_HEIGHT,
     overscan: 12,
+    initialOffset: () => recalled<number>('stepsScroll') ?? 0,
   })
   const place = rows.findIndex(({ step }) => step.id === selected?.id)
-  const scrolledTo = useRef<string>(undefined)
+  const choice = `${selected?.id} ${kind} ${search}`
+  const scrolledTo = useRef(recalled('stepsScroll') === undefined ? undefined : choice)
   useEffect(() => {
     // Scroll only once for each selection, so that a live run's updates do not move the list while it is being read.
-    const choice = `${selected?.id} ${kind} ${search}`
     if (place < 0 || scrolledTo.current === choice) return
     scrolledTo.current = choice
     const { startIndex = 0, endIndex = 0 } = virtual.range ?? {}
@@ -120,13 +117,14 @@ export function Waterfall({ view, selected, onSelect }: WaterfallProps): ReactNo
   }
 
   const inSight = virtual.getVirtualItems()
-  const tools = tree.steps.length >= FEWEST_TO_SEARCH && (
+  const tools = (tree.steps.length >= FEWEST_TO_SEARCH || tree.itemHolders.size > 1) && (
     <span className="row wrap push">
       <Choices<Kind> label="Show" options={kinds} isChosen={(each) => each === kind} onChoose={setKind} />
       <input
         type="search"
         aria-label="Find a step"
-        placeholder="Find a step"
+        placeholder="Name, item or error"
+        value={search}
         onChange={({ target }) => setSearch(target.value)}
       />
     </span>
@@ -147,6 +145,7 @@ export function Waterfall({ view, selected, onSelect }: WaterfallProps): ReactNo
           aria-activedescendant={inSight.some(({ index }) => index === place) ? selected?.id : undefined}
           tabIndex={0}
           onKeyDown={onKeyDown}
+          onScroll={({ currentTarget }) => remember('stepsScroll', currentTarget.scrollTop)}
         >
           <div style={{ height: virtual.getTotalSize() }}>
             {inSight.map(({ index, start }) => {

@@ -1,23 +1,40 @@
-import { useQuery } from '@tanstack/react-query'
+import { useQuery, useQueryClient } from '@tanstack/react-query'
 import { Ban, RotateCw } from 'lucide-react'
-import type { ReactNode } from 'react'
-import type { RunCount, RunFilter, WorkflowStatus } from '../../client/index.js'
+import { type ReactNode, useId } from 'react'
+import type { RunCount, RunFilter, RunListItem, WorkflowStatus } from '../../client/index.js'
 import { hasEnded, RUN_STATUSES } from '../../types/records.js'
 import { api, useCaller } from '../app/session.js'
-import { counted } from '../text/numbers.js'
+import { counted, numeral } from '../text/numbers.js'
 import { momentOf } from '../text/times.js'
 import { Ask, Confirmation } from '../ui/command.js'
 import { Field } from '../ui/field.js'
 import { Facts } from '../ui/page.js'
+import { causeOf } from '../ui/states.js'
 import { Notice, statusWord } from '../ui/status.js'
 import { runFilterOf, statusesOf } from './filter.js'
+import { grown, type Match, match } from './match.js'
 
-type Verb = 'Retry' | 'Cancel'
-
-interface Match extends RunCount {
-  filter: RunFilter
-  workflowName?: string
+const MOST_CAUSES = 4
+const COMMANDS = {
+  Retry: {
+    icon: RotateCw,
+    done: 'Retried',
+    which: 'failed',
+    applies: (status: WorkflowStatus) => status === 'failed',
+    effect: 'Each goes on from its failed steps. Steps that were rolled back run again.',
+    send: (filter: RunFilter) => api.retryRuns(filter),
+  },
+  Cancel: {
+    icon: Ban,
+    done: 'Canceled',
+    which: 'unfinished',
+    applies: (status: WorkflowStatus) => !hasEnded(status),
+    effect: 'Running handlers are aborted, and completed steps that have a compensation are undone.',
+    send: (filter: RunFilter, form: FormData) => api.cancelRuns(filter, reasonOf(form)),
+  },
 }
+
+type Verb = keyof typeof COMMANDS
 
 export function countedRuns({ count, capped }: RunCount): string {
   return `${capped ? 'more than ' : ''}${counted(count, 'run')}`
@@ -35,49 +52,98 @@ export function reasonOf(form: FormData): string | undefined {
   return String(form.get('reason')).trim() || undefined
 }
 
-/** Ends the filter at the newest match, so that runs which start while the user is asked to confirm are left alone. */
-async function match(given: RunFilter): Promise<Match> {
-  const [newest] = (await api.listRuns({ ...given, limit: 1 })).items
-  if (!newest) return { filter: given, count: 0, capped: false }
-  const filter = { ...given, to: new Date(Date.parse(newest.createdAt) + 1).toISOString() }
-  return { filter, workflowName: given.definitionId && newest.workflowName, ...(await api.countRuns(filter)) }
+function between(from: RunFilter['from'], to: RunFilter['to']): string {
+  return [from && `from ${momentOf(String(from))}`, to && `before ${momentOf(String(to))}`]
+    .filter(Boolean)
+    .join(', ')
 }
 
-function Scope({ match: { filter, workflowName } }: { match: Match }): ReactNode {
-  const caller = useCaller()
-  const { tenantId, status = [], triggerType, resourceId, payload, failedStep, errorCode, from, to } = filter
+function Scope({ match: { asked, filter, runs } }: { match: Match }): ReactNode {
+  const { status = [], payload, ids } = asked
   return (
     <Facts
       facts={{
+        'Chosen from': ids && counted(ids.length, 'selected run'),
         Status: [status].flat().map(statusWord).join(', '),
-        Tenant: tenantId ?? (caller.isConfined ? caller.tenantId : 'All'),
-        Workflow: workflowName ?? 'All',
-        'Signal type': triggerType,
-        'Resource id': resourceId,
-        Payload: payload && <code>{JSON.stringify(payload)}</code>,
-        'Failed step': failedStep,
-        'Error code': errorCode,
-        Created: `${from ? `From ${momentOf(String(from))} up` : 'Up'} to ${momentOf(String(to))}`,
+        Tenant: asked.tenantId ?? (!ids && 'All'),
+        Workflow: asked.definitionId
+          ? runs[0]?.workflowName
+          : (asked.workflow?.toString() ?? (!ids && !asked.fingerprint && 'All')),
+        Version: asked.definitionVersion,
+        'Signal type': asked.triggerType,
+        'Resource id': asked.resourceId,
+        'Unique key': asked.uniqueKey,
+        Payload: payload && (
+          <code>
+            {[payload]
+              .flat()
+              .map((each) => JSON.stringify(each))
+              .join(' or ')}
+          </code>
+        ),
+        Cause: asked.fingerprint && <code>{asked.fingerprint}</code>,
+        'Error contains': asked.errorMessage,
+        'Failed step': asked.failedStep,
+        'Error code': asked.errorCode,
+        Created: between(filter.from, filter.to),
+        Ended: between(filter.endedFrom, filter.endedTo),
       }}
     />
   )
 }
 
-function BulkDialog(props: { verb: Verb; filterOf(): RunFilter; onClose(): void }): ReactNode {
-  const { verb, filterOf, onClose } = props
-  const { data, error } = useQuery({
-    queryKey: ['bulk'],
-    queryFn: () => match(filterOf()),
-    staleTime: 'static',
-    gcTime: 0,
-  })
+/** What the runs failed of, so that one cause is not retried along with another unawares. */
+function Causes({ runs, isSample }: { runs: RunListItem[]; isSample: boolean }): ReactNode {
+  const groups = Map.groupBy(runs, ({ error }) => error?.fingerprint ?? error?.message)
+  const causes = [...groups].sort(([, a], [, b]) => b.length - a.length)
+  return (
+    <section aria-label="Causes">
+      <h3>
+        {counted(causes.length, 'cause')} {isSample && `among the newest ${numeral(runs.length)}`}
+      </h3>
+      <ol className="entries">
+        {causes.slice(0, MOST_CAUSES).map(([key, like]) => (
+          <li key={key}>
+            <strong className="number">{numeral(like.length)}×</strong>
+            <span className="message">{like[0]?.error?.message}</span>
+          </li>
+        ))}
+      </ol>
+      {causes.length > MOST_CAUSES && (
+        <p className="muted">and {numeral(causes.length - MOST_CAUSES)} more</p>
+      )}
+    </section>
+  )
+}
+
+interface DialogProps {
+  verb: Verb
+  /** It throws for an address that cannot be read. */
+  filterOf(): RunFilter
+  onDone(): void
+  onClose(): void
+}
+
+function BulkDialog({ verb, filterOf, onDone, onClose }: DialogProps): ReactNode {
+  const command = COMMANDS[verb]
+  const cache = useQueryClient()
+  const queryKey = ['bulk', useId()]
+  const { data, error } = useQuery({ queryKey, queryFn: () => match(filterOf()), staleTime: 'static' })
   const runs = data ? countedRuns(data) : 'runs'
   async function send(form: FormData): Promise<string> {
-    const { filter } = data as Match
-    const { count } = await (verb === 'Retry'
-      ? api.retryRuns(filter)
-      : api.cancelRuns(filter, reasonOf(form)))
-    return `${verb === 'Retry' ? 'Retried' : 'Canceled'} ${counted(count, 'run')}`
+    const shown = data as Match
+    const larger = await grown(shown)
+    if (larger) {
+      cache.setQueryData(queryKey, larger)
+      throw new Error(
+        `More runs match now than the ${numeral(shown.count)} that were counted. Confirm again.`,
+      )
+    }
+    const { count } = await command.send(shown.filter, form)
+    onDone()
+    const rest =
+      count < shown.count ? `. The other ${numeral(shown.count - count)} had changed meanwhile.` : ''
+    return `${command.done} ${counted(count, 'run')}${rest}`
   }
   return (
     <Confirmation
@@ -88,47 +154,56 @@ function BulkDialog(props: { verb: Verb; filterOf(): RunFilter; onClose(): void 
       send={send}
       onClose={onClose}
     >
-      {error && <Notice status="failed" title={error.message} />}
+      {error && <Notice status="failed" title={causeOf(error)} />}
       {!data && !error && <p className="muted">Counting…</p>}
-      {data?.count === 0 && <p>No {verb === 'Retry' ? 'failed' : 'unfinished'} run matches these filters.</p>}
+      {data?.count === 0 && (
+        <p>
+          No {command.which} run {data.asked.ids ? 'is selected' : 'matches these filters'}.
+        </p>
+      )}
       {!!data?.count && (
         <>
-          <p>
-            {verb === 'Retry'
-              ? 'Each goes on from its failed steps. Steps that were rolled back run again.'
-              : 'Running handlers are aborted, and completed steps that have a compensation are undone.'}
-          </p>
+          <p>{command.effect}</p>
           <Scope match={data} />
-          {verb === 'Cancel' && <ReasonField />}
+          {verb === 'Retry' ? <Causes runs={data.runs} isSample={!data.filter.ids} /> : <ReasonField />}
         </>
       )}
     </Confirmation>
   )
 }
 
-/** Retry and cancel for all runs that match the address's filters, on whatever page they are. */
-export function BulkActions({ params }: { params: URLSearchParams }): ReactNode {
+interface BulkProps {
+  params: URLSearchParams
+  /** The ids of the selected rows. With none, a command is for all runs that match, on whatever page they are. */
+  selected: string[]
+  onDone(): void
+}
+
+export function BulkActions({ params, selected, onDone }: BulkProps): ReactNode {
+  const { isConfined, tenantId } = useCaller()
   const chosen = statusesOf(params)
-  function action(verb: Verb, label: string, applies: (status: WorkflowStatus) => boolean): ReactNode {
+  return (Object.keys(COMMANDS) as Verb[]).map((verb) => {
+    const { icon, which, applies } = COMMANDS[verb]
     const status = RUN_STATUSES.filter(
       (each) => applies(each) && (chosen.length === 0 || chosen.includes(each)),
     )
-    const filterOf = (): RunFilter => ({ ...runFilterOf(params), status })
+    // A confined caller's tenant is named, so that the command does nothing if the cookie changes to another.
+    const filterOf = (): RunFilter => ({
+      ...runFilterOf(params),
+      ...(isConfined && { tenantId }),
+      ...(selected.length > 0 && { ids: selected }),
+      status,
+    })
     return (
       status.length > 0 && (
         <Ask
-          icon={verb === 'Retry' ? RotateCw : Ban}
-          dialog={(onClose) => <BulkDialog verb={verb} filterOf={filterOf} onClose={onClose} />}
+          key={verb}
+          icon={icon}
+          dialog={(onClose) => <BulkDialog {...{ verb, filterOf, onDone, onClose }} />}
         >
-          {label}
+          {verb} {selected.length > 0 ? 'selected' : which}…
         </Ask>
       )
     )
-  }
-  return (
-    <>
-      {action('Retry', 'Retry failed…', (status) => status === 'failed')}
-      {action('Cancel', 'Cancel unfinished…', (status) => !hasEnded(status))}
-    </>
-  )
+  })
 }

@@ -1,4 +1,4 @@
-import { SearchX, Zap } from 'lucide-react'
+import { Zap } from 'lucide-react'
 import type { ReactNode } from 'react'
 import type { Signal } from '../../client/index.js'
 import { href, useRoute } from '../app/route.js'
@@ -14,6 +14,7 @@ import {
   TimeFilter,
 } from '../ui/filters.js'
 import { List } from '../ui/list.js'
+import { NoMatch } from '../ui/no-match.js'
 import { Page } from '../ui/page.js'
 import { Empty } from '../ui/states.js'
 import type { Column } from '../ui/table.js'
@@ -60,7 +61,7 @@ export function SignalsPage(): ReactNode {
   const { params } = useRoute()
   const key = filterKey(params)
   const empty = key ? (
-    <Empty icon={SearchX} title="No signal matches" action={<ClearFilters />} />
+    <NoMatch noun="signal" />
   ) : (
     <Empty icon={Zap} title="No signals yet">
       Every signal is kept here, whether or not it starts a run. Send one with <code>engine.emit</code> or{' '}

@@ -1,3 +1,4 @@
+import { MOST_PAYLOADS } from '../../base/filters.js'
 import { inexactNumbers, parseKeepingDigits } from '../../base/json-numbers.js'
 
 type Fields = Record<string, unknown>
@@ -29,23 +30,45 @@ function literal(text: string): unknown {
   }
 }
 
-/** Reads a search: a JSON object, or pairs such as `order.id=123 plan="pro"`. */
-export function parsePayloadSearch(text: string): Fields {
-  if (text.trimStart().startsWith('{')) return parseObject(text)
+/** An unquoted `123`, `true` or `null` may be stored as that or as text, and nobody can tell which from a list of runs. */
+function readingsOf(text: string): unknown[] {
+  const value = literal(text)
+  return typeof value === 'string' || /^[[{]/.test(text) ? [value] : [value, text]
+}
+
+/** A copy of `fields` with one more. With no prototype, `__proto__` is a field like any other. */
+function withField(fields: unknown, [name = '', ...rest]: string[], value: unknown): Fields {
+  const copy: Fields = Object.assign(Object.create(null), typeof fields === 'object' ? fields : {})
+  copy[name] = rest.length === 0 ? value : withField(copy[name], rest, value)
+  return copy
+}
+
+/**
+ * Reads a search: a JSON object, or pairs such as `order.id=123 plan="pro"`. It gives the objects of which a payload
+ * must contain one.
+ */
+export function parsePayloadSearch(text: string): Fields[] {
+  if (text.trimStart().startsWith('{')) return [parseObject(text)]
   const pairs = [...text.matchAll(PAIR)]
   if (pairs.map(([whole]) => whole).join('') !== text)
     throw new Error('Write field=value, such as order.id=123, or a JSON object.')
-  const fields: Fields = Object.create(null)
+  let objects: Fields[] = [{}]
   for (const [, path = '', value = ''] of pairs) {
-    const names = path.split('.')
-    const last = names.pop() as string
-    let inner = fields
-    for (const name of names) {
-      // With no prototype, `__proto__` is a field like any other.
-      inner[name] = Object.assign(Object.create(null), typeof inner[name] === 'object' ? inner[name] : {})
-      inner = inner[name] as Fields
-    }
-    inner[last] = literal(value)
+    objects = objects.flatMap((fields) =>
+      readingsOf(value).map((each) => withField(fields, path.split('.'), each)),
+    )
+    if (objects.length > MOST_PAYLOADS)
+      throw new Error(
+        'Too many values could be a number or text. Put those that are text in quotes, or write JSON.',
+      )
   }
-  return fields
+  return objects
+}
+
+export function isPayloadSearch(text: string): boolean {
+  try {
+    return parsePayloadSearch(text).length > 0
+  } catch {
+    return false
+  }
 }

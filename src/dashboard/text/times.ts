@@ -29,9 +29,18 @@ const minutes = { hour: '2-digit', minute: '2-digit' } as const
 export const dayOf = format(date)
 export const minuteOf = format(minutes)
 export const dayAndMinuteOf = format({ ...date, ...minutes })
-export const momentOf = format({ ...date, ...minutes, second: '2-digit' })
 export const clockOf = format({ ...minutes, second: '2-digit', fractionalSecondDigits: 3 })
 export const fullMomentOf = format({ dateStyle: 'medium', timeStyle: 'long' })
+
+const momentOfThisYear = format({ ...date, ...minutes, second: '2-digit' })
+const momentWithYear = format({ ...date, ...minutes, year: 'numeric' })
+
+/** A time in another year shows that year, in place of its seconds. */
+export function momentOf(time: string | number): string {
+  return new Date(time).getFullYear() === new Date().getFullYear()
+    ? momentOfThisYear(time)
+    : momentWithYear(time)
+}
 
 /** A length of time in at most two units, such as `340ms`, `1.25s` or `3h 20m`. */
 export function span(ms: number): string {
@@ -45,11 +54,12 @@ export function span(ms: number): string {
   return parts.join(' ').trim()
 }
 
+/** Such as `in 1d 6h` or `5m ago`. It is rounded, so that two days which have just begun do not read as one. */
 export function relative(time: number, now: number): string {
   const distance = Math.abs(time - now)
-  const [unit, size] = UNITS.find(([, each]) => distance >= each) ?? ['s', SECOND]
-  const amount = `${Math.floor(distance / size)}${unit}`
-  if (distance < 2 * SECOND) return 'just now'
+  if (distance < 2 * SECOND) return time > now ? 'in a moment' : 'just now'
+  const precision = distance >= DAY ? HOUR : distance >= 10 * MINUTE ? MINUTE : SECOND
+  const amount = span(Math.round(distance / precision) * precision)
   return time < now ? `${amount} ago` : `in ${amount}`
 }
 

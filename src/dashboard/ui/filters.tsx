@@ -123,12 +123,22 @@ function Bound({ name, label }: { name: string; label: string }): ReactNode {
   )
 }
 
-export function TimeFilter(): ReactNode {
-  const { from, to, last } = picked(useRoute().params, 'from', 'to', 'last')
+/** With `hasEnd`, the list can also be filtered by when its items ended. */
+export function TimeFilter({ hasEnd }: { hasEnd?: boolean }): ReactNode {
+  const { from, to, last, endedFrom, endedTo } = picked(
+    useRoute().params,
+    'from',
+    'to',
+    'last',
+    'endedFrom',
+    'endedTo',
+  )
   const isCustom = !!(from || to)
+  const isByEnd = hasEnd && !!(endedFrom || endedTo)
   function choose(choice: string): void {
     const hourAgo = new Date(localInputOf(new Date(Date.now() - HOUR).toISOString())).toISOString()
-    setParams(choice === 'custom' ? { last: '', from: hourAgo } : { last: choice, from: '', to: '' })
+    const changes = { custom: { from: hourAgo }, ended: { endedFrom: hourAgo } }[choice] ?? { last: choice }
+    setParams({ last: '', from: '', to: '', endedFrom: '', endedTo: '', ...changes })
   }
   return (
     <>
@@ -136,7 +146,7 @@ export function TimeFilter(): ReactNode {
         {(field) => (
           <select
             {...field}
-            value={isCustom ? 'custom' : (last ?? '')}
+            value={last ?? (isCustom ? 'custom' : isByEnd ? 'ended' : '')}
             onChange={({ target }) => choose(target.value)}
           >
             <option value="">Any time</option>
@@ -145,12 +155,15 @@ export function TimeFilter(): ReactNode {
                 {label}
               </option>
             ))}
-            <option value="custom">Between…</option>
+            <option value="custom">{hasEnd ? 'Created between…' : 'Between…'}</option>
+            {hasEnd && <option value="ended">Ended between…</option>}
           </select>
         )}
       </Field>
       {isCustom && <Bound name="from" label="From" />}
       {isCustom && <Bound name="to" label="Until" />}
+      {isByEnd && <Bound name="endedFrom" label="Ended from" />}
+      {isByEnd && <Bound name="endedTo" label="Ended until" />}
     </>
   )
 }

@@ -1,6 +1,7 @@
 import type { UseQueryResult } from '@tanstack/react-query'
 import { CloudOff, type LucideIcon, SearchX, TriangleAlert } from 'lucide-react'
 import { type ReactNode, useRef } from 'react'
+import { ApiError } from '../../client/index.js'
 import { statusOf } from '../app/session.js'
 import { Button } from './button.js'
 import { Notice } from './status.js'
@@ -27,8 +28,19 @@ export function Empty({ icon: Icon, title, action, children }: EmptyProps): Reac
   )
 }
 
-function causeOf(error: Error): string {
-  return statusOf(error) === 0 ? 'The server did not answer. Check that it is running.' : error.message
+/** Whether the request got no answer from Millrace, so that nobody knows what became of it. */
+export function isUnanswered(error: Error): boolean {
+  return error instanceof ApiError && ['NETWORK', 'BAD_RESPONSE'].includes(error.code)
+}
+
+/** An error in an operator's words. The client's own are for the programmer who sets it up. */
+export function causeOf(error: Error): string {
+  const status = statusOf(error)
+  if (status === 401) return 'You are no longer signed in. Sign in to the application again.'
+  if (!isUnanswered(error)) return error.message
+  return status === 0
+    ? 'The server did not answer. Check your connection, and that the server is running.'
+    : `A proxy or a sign-in page answered in place of the server, with the status ${status}.`
 }
 
 export function Failure({ error, onRetry }: { error: Error; onRetry(): void }): ReactNode {

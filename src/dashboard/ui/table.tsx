@@ -2,7 +2,11 @@ import type { ReactNode } from 'react'
 
 export interface Column<Row> {
   title: string
+  /** Shown in place of the title, for a heading that is a control. */
+  head?(rows: Row[]): ReactNode
   cell(row: Row): ReactNode
+  /** The rows are in descending order of this column. */
+  isSorted?: boolean
   /** In pixels, or as a percentage. Columns without one share what is left. */
   width?: number | string
   isNumber?: boolean
@@ -28,8 +32,14 @@ export function Table<Row>({ label, columns, rows, keyOf }: TableProps<Row>): Re
       <thead>
         <tr>
           {shown.map((column) => (
-            <th key={column.title} scope="col" style={{ width: column.width }} {...looks(column)}>
-              {column.title}
+            <th
+              key={column.title}
+              scope="col"
+              style={{ width: column.width }}
+              aria-sort={column.isSorted ? 'descending' : undefined}
+              {...looks(column)}
+            >
+              {column.head?.(rows) ?? column.title}
             </th>
           ))}
         </tr>

@@ -3,6 +3,7 @@ import { numeral } from '../text/numbers.js'
 import { CopyButton } from './button.js'
 
 const CHARACTERS_PER_LINE = 120
+const SNIPPET_LENGTH = 2000
 /** Past this, an element for each token would make the page slow. */
 const MOST_COLOURED = 50_000
 const TOKEN = /("(?:[^"\\]|\\.)*":?|-?\d[\d.e+-]*|true|false|null)/
@@ -61,5 +62,21 @@ export function Value({ title, value, isError, lines = 14 }: ValueProps): ReactN
         </button>
       )}
     </section>
+  )
+}
+
+/** A user's value within a line of text. */
+export function Snippet({ value }: { value: unknown }): ReactNode {
+  const [isWhole, setWhole] = useState(false)
+  const text = JSON.stringify(value) ?? ''
+  return (
+    <code className="muted">
+      {isWhole ? text : text.slice(0, SNIPPET_LENGTH)}{' '}
+      {!isWhole && text.length > SNIPPET_LENGTH && (
+        <button type="button" className="link" onClick={() => setWhole(true)}>
+          Show all
+        </button>
+      )}
+    </code>
   )
 }

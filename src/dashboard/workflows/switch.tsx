@@ -34,7 +34,7 @@ function useMaySwitch({ tenantId, key }: Workflow): boolean {
 export function WorkflowSwitch({ workflow }: { workflow: Workflow }): ReactNode {
   const { id, name, isEnabled } = workflow
   const maySwitch = useMaySwitch(workflow)
-  const { mutate, isPending } = useCommand(async () => {
+  const toggle = useCommand(async () => {
     await (isEnabled ? api.disableWorkflow(id) : api.enableWorkflow(id))
     return isEnabled ? `Disabled ${name}. It starts no more runs, and live ones go on.` : `Enabled ${name}`
   })
@@ -47,7 +47,7 @@ export function WorkflowSwitch({ workflow }: { workflow: Workflow }): ReactNode 
           role="switch"
           aria-checked={isEnabled}
           aria-label={`${name} is enabled`}
-          onClick={() => isPending || mutate()}
+          onClick={toggle}
         />
       )}
       <span className={isEnabled ? undefined : 'muted'}>{isEnabled ? 'Enabled' : 'Disabled'}</span>

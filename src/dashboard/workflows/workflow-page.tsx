@@ -1,91 +1,21 @@
-import { keepPreviousData, useQuery } from '@tanstack/react-query'
+import { useQuery } from '@tanstack/react-query'
 import { type ReactNode, useState } from 'react'
 import type { Workflow } from '../../client/index.js'
 import { allSteps } from '../../definition/walk.js'
 import { href, useRoute } from '../app/route.js'
 import { api, statusOf } from '../app/session.js'
 import { Graph } from '../graph/graph.js'
-import { span } from '../text/times.js'
+import { fullMomentOf, span } from '../text/times.js'
 import { POLL_MS } from '../ui/list.js'
 import { Card, Facts, Page } from '../ui/page.js'
 import { Loaded, Stale } from '../ui/states.js'
 import { Notice } from '../ui/status.js'
-import { Table } from '../ui/table.js'
 import { Ago, Moment } from '../ui/time.js'
 import { Value } from '../ui/value.js'
+import { definitionOf } from './changes.js'
 import { WorkflowSwitch } from './switch.js'
+import { Comparison, readVersions, useVersion, type VersionSummary, Versions } from './versions.js'
 import { scheduleOf, tenantWord } from './words.js'
-
-const BOOKKEEPING = ['id', 'version', 'isEnabled', 'createdAt', 'updatedAt', 'nextTicks']
-
-function definitionOf(workflow: Workflow): Record<string, unknown> {
-  const { name, steps, ...others } = workflow
-  const fields = Object.entries({ name, ...others, steps })
-  return Object.fromEntries(fields.filter(([field]) => !BOOKKEEPING.includes(field)))
-}
-
-function changedFields(workflow: Workflow, before: Workflow | undefined): string {
-  if (!before) return 'created'
-  const [now, then] = [definitionOf(workflow), definitionOf(before)]
-  const fields = Object.keys({ ...then, ...now })
-  return fields.filter((field) => JSON.stringify(now[field]) !== JSON.stringify(then[field])).join(', ')
-}
-
-/** What the table of versions shows of one. */
-interface VersionSummary extends Pick<Workflow, 'id' | 'version' | 'updatedAt'> {
-  changes: string
-}
-
-/** Reads the versions a page at a time, and keeps none of their definitions. */
-async function readVersions(id: string, abortSignal: AbortSignal): Promise<VersionSummary[]> {
-  const summaries: VersionSummary[] = []
-  let before: Workflow | undefined
-  let cursor: string | undefined
-  do {
-    const page = await api.listWorkflowVersions(id, { limit: 1000, cursor }, { abortSignal })
-    for (const workflow of page.items) {
-      const { version, updatedAt } = workflow
-      summaries.push({ id, version, updatedAt, changes: changedFields(workflow, before) })
-      before = workflow
-    }
-    cursor = page.nextCursor
-  } while (cursor)
-  return summaries
-}
-
-function Versions({ versions, shown }: { versions: VersionSummary[]; shown: Workflow }): ReactNode {
-  return (
-    <Card title="Versions">
-      <Table
-        label="Versions"
-        rows={versions.toReversed()}
-        keyOf={({ version }) => `${version}`}
-        columns={[
-          {
-            title: 'Version',
-            width: 104,
-            cell: ({ id, version }) => (
-              <a
-                className="row-link"
-                href={href('workflows', id, { version: `${version}` })}
-                aria-current={version === shown.version}
-              >
-                Version {version}
-              </a>
-            ),
-          },
-          { title: 'Changes', cell: ({ changes }) => changes },
-          {
-            title: 'Saved',
-            width: 144,
-            isNumber: true,
-            cell: (each) => <Moment at={each.updatedAt} isMuted />,
-          },
-        ]}
-      />
-    </Card>
-  )
-}
 
 function Ticks({ ticks }: { ticks: string[] }): ReactNode {
   return (
@@ -94,7 +24,7 @@ function Ticks({ ticks }: { ticks: string[] }): ReactNode {
       <ol className="entries listed" hidden={ticks.length === 0}>
         {ticks.map((tick) => (
           <li key={tick}>
-            <Moment at={tick} />
+            <Moment at={tick}>{fullMomentOf(tick)}</Moment>
             <span className="muted number">
               <Ago at={tick} />
             </span>
@@ -105,40 +35,76 @@ function Ticks({ ticks }: { ticks: string[] }): ReactNode {
   )
 }
 
-function WorkflowBody(props: {
+function WorkflowFacts({ workflow }: { workflow: Workflow }): ReactNode {
+  const { triggerType, concurrency, throttle, debounce, timeoutMs, expiresAfterMs } = workflow
+  const code = (text: string | undefined): ReactNode => text && <code>{text}</code>
+  return (
+    <Facts
+      isAcross
+      facts={{
+        Tenant: tenantWord(workflow.tenantId),
+        Key: code(workflow.key),
+        Version: workflow.version,
+        Signal: triggerType && <a href={href('signals', { type: triggerType })}>{triggerType}</a>,
+        Schedule: code(scheduleOf(workflow)),
+        'Only in environment': code(workflow.environmentFilter),
+        'Only for resource type': code(workflow.resourceTypeFilter),
+        Filter: code(workflow.filter),
+        'Canceled by': code(workflow.cancelOn?.map(({ signal }) => signal).join(', ')),
+        Timeout: timeoutMs !== undefined && span(timeoutMs),
+        'Expires after': expiresAfterMs !== undefined && span(expiresAfterMs),
+        Concurrency: concurrency?.limit,
+        Throttle: throttle && `${throttle.limit} in ${span(throttle.windowMs)}`,
+        Debounce: debounce && span(debounce.windowMs),
+      }}
+    />
+  )
+}
+
+interface BodyProps {
   shown: Workflow
   versions: VersionSummary[]
-  ticks: string[] | undefined
-}): ReactNode {
-  const { shown, versions, ticks } = props
-  const [selected, setSelected] = useState<string>()
-  const step = [...allSteps(shown)].find(({ name }) => name === selected)
-  const { id, triggerType, concurrency, throttle, debounce, timeoutMs, expiresAfterMs } = shown
+  /** The workflow as it is now. */
+  current: Workflow | undefined
+  isDeleted: boolean
+}
+
+/** Says how what is shown differs from what new runs follow, or from what the address asked for. */
+function Caveats({ shown, versions, isDeleted }: BodyProps): ReactNode {
+  const asked = useRoute().params.get('version')
   const newest = versions.at(-1)?.version
   return (
     <>
-      {shown.description && <p className="muted">{shown.description}</p>}
-      <Facts
-        isAcross
-        facts={{
-          Tenant: tenantWord(shown.tenantId),
-          Key: shown.key && <code>{shown.key}</code>,
-          Version: shown.version,
-          Signal: triggerType && <a href={href('signals', { type: triggerType })}>{triggerType}</a>,
-          Schedule: shown.cronExpression && <code>{scheduleOf(shown)}</code>,
-          Filter: shown.filter && <code>{shown.filter}</code>,
-          Timeout: timeoutMs !== undefined && span(timeoutMs),
-          'Expires after': expiresAfterMs !== undefined && span(expiresAfterMs),
-          Concurrency: concurrency?.limit,
-          Throttle: throttle && `${throttle.limit} in ${span(throttle.windowMs)}`,
-          Debounce: debounce && span(debounce.windowMs),
-        }}
-      />
-      {shown.version !== newest && (
-        <Notice status="waiting" title="This is an earlier version. ">
-          New runs follow <a href={href('workflows', id)}>version {newest}</a>.
+      {isDeleted && (
+        <Notice status="canceled" title="This workflow was deleted. ">
+          It starts no more runs, and does not tick. Its versions and its runs are kept.
         </Notice>
       )}
+      {asked && !versions.some(({ version }) => version === Number(asked)) && (
+        <Notice status="waiting" title={`There is no version ${asked}. `}>
+          This is the newest, version {newest}.
+        </Notice>
+      )}
+      {shown.version !== newest && (
+        <Notice status="waiting" title="This is an earlier version. ">
+          {isDeleted ? 'The last was' : 'New runs, and any ticks, follow'}{' '}
+          <a href={href('workflows', shown.id)}>version {newest}</a>.
+        </Notice>
+      )}
+    </>
+  )
+}
+
+function WorkflowBody(props: BodyProps): ReactNode {
+  const { shown, versions, current } = props
+  const [selected, setSelected] = useState<string>()
+  const step = [...allSteps(shown)].find(({ name }) => name === selected)
+  const ticks = current?.version === shown.version && current.nextTicks
+  return (
+    <>
+      <Caveats {...props} />
+      {shown.description && <p className="muted">{shown.description}</p>}
+      <WorkflowFacts workflow={shown} />
       <div className="card tall">
         <Graph
           workflow={shown}
@@ -147,12 +113,15 @@ function WorkflowBody(props: {
         />
       </div>
       <div className="columns">
-        <div className="card padded values">
-          <Value
-            title={step ? `Step ${step.name}` : 'Definition'}
-            value={step ?? definitionOf(shown)}
-            lines={40}
-          />
+        <div className="stack">
+          {!step && <Comparison versions={versions} shown={shown} />}
+          <div className="card padded values">
+            <Value
+              title={step ? `Step ${step.name}` : 'Definition'}
+              value={step ?? definitionOf(shown)}
+              lines={40}
+            />
+          </div>
         </div>
         <div className="stack">
           {ticks && <Ticks ticks={ticks} />}
@@ -165,26 +134,22 @@ function WorkflowBody(props: {
 
 export function WorkflowPage({ id }: { id: string }): ReactNode {
   const wanted = Number(useRoute().params.get('version'))
-  const current = useQuery({
+  const latest = useQuery({
     queryKey: ['workflow', id],
-    queryFn: () => api.getWorkflow(id),
+    // A deleted workflow is not found, and still has its versions.
+    queryFn: () =>
+      api.getWorkflow(id).catch((error) => (statusOf(error) === 404 ? null : Promise.reject(error))),
     refetchInterval: POLL_MS,
   })
-  // A deleted workflow still has its versions.
+  const current = latest.data ?? undefined
   const versions = useQuery({
-    queryKey: ['versions', id, current.data?.version],
+    queryKey: ['versions', id, current?.version],
     queryFn: ({ signal }) => readVersions(id, signal),
-    enabled: current.isFetched,
+    enabled: latest.isFetched,
   })
   const number = (versions.data?.find(({ version }) => version === wanted) ?? versions.data?.at(-1))?.version
-  const chosen = useQuery({
-    queryKey: ['shown version', id, number],
-    queryFn: ({ signal }) => api.getWorkflowVersion(id, number ?? 0, { abortSignal: signal }),
-    enabled: number !== undefined,
-    placeholderData: keepPreviousData,
-  })
+  const chosen = useVersion(id, number)
   const shown = chosen.data
-  const isGone = statusOf(current.error) === 404
   return (
     <Page
       title={shown?.name ?? 'Workflow'}
@@ -192,7 +157,7 @@ export function WorkflowPage({ id }: { id: string }): ReactNode {
       actions={
         shown && (
           <>
-            {current.data && !isGone && <WorkflowSwitch workflow={current.data} />}
+            {current && <WorkflowSwitch workflow={current} />}
             <a className="button after" href={href('runs', { definitionId: id })}>
               See its runs
             </a>
@@ -200,11 +165,18 @@ export function WorkflowPage({ id }: { id: string }): ReactNode {
         )
       }
     >
-      {shown && !isGone && <Stale error={current.error} />}
+      {shown && <Stale error={latest.error} />}
       <Loaded query={versions}>
         {(all) => (
           <Loaded query={chosen}>
-            {(version) => <WorkflowBody shown={version} versions={all} ticks={current.data?.nextTicks} />}
+            {(version) => (
+              <WorkflowBody
+                shown={version}
+                versions={all}
+                current={current}
+                isDeleted={latest.data === null}
+              />
+            )}
           </Loaded>
         )}
       </Loaded>
