@@ -28,12 +28,16 @@ export type {
   PageOptions,
   PruneOptions,
   ReadStreamOptions,
+  RefusedRuns,
   ReplayManyOptions,
   ReplayOptions,
+  Retried,
   RunQuery,
   StartRunOptions,
   TenantLimits,
   TriggerQuery,
+  Upgraded,
+  UpgradeOptions,
 } from './types/calls.js'
 export type {
   ActionHandler,

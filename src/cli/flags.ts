@@ -67,6 +67,14 @@ export function names(text: string, earlier: string[] = []): string[] {
   return [...earlier, ...given]
 }
 
+export function renamed(text: string, earlier: Record<string, string> = {}): Record<string, string> {
+  const [, old, name] = /^([^=]+)=(.+)$/s.exec(text) ?? []
+  if (old === undefined || name === undefined)
+    throw new InvalidArgumentError('Use old=new, such as remnd=remind.')
+  if (Object.hasOwn(earlier, old)) throw new InvalidArgumentError('That step is renamed twice.')
+  return { ...earlier, [old]: name }
+}
+
 export function statuses(text: string, earlier: WorkflowStatus[] = []): WorkflowStatus[] {
   const given = names(text).map((name) => {
     const status = RUN_STATUSES.find((known) => known === name)

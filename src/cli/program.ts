@@ -3,7 +3,7 @@
 import { createRequire } from 'node:module'
 import { Command, Option } from 'commander'
 import { type Filter, RUN_FILTERS, SIGNAL_FILTERS } from '../base/filters.js'
-import { count, duration, filterOptions, host, jsonObject, laterTime, names, port } from './flags.js'
+import { count, duration, filterOptions, host, jsonObject, laterTime, names, port, renamed } from './flags.js'
 import { hasColour } from './terminal/output.js'
 import { printable } from './terminal/text.js'
 
@@ -246,7 +246,23 @@ function addRuns(root: Command): void {
       '--from-step <name>',
       'run any ended run again from this top-level step, or this step of a function',
     )
+    .option('--latest', 'upgrade to the latest version of the workflow first')
     .action(run(async () => (await commands()).retry))
+  withFilterFlags(
+    RUN_FILTERS,
+    define(
+      runs,
+      'upgrade',
+      'move unfinished and failed runs to another version of their workflow',
+      'runs upgrade --workflow dunning --dry-run',
+      'runs upgrade --tenant acme --workflow dunning --rename remnd=remind',
+    ),
+  )
+    .option('--to-version <n>', 'the version to move them to (default: the latest)', count)
+    .option('--rename <old=new>', 'match a step that was renamed; may be repeated', renamed)
+    .option('--dry-run', 'tell what would happen, and change nothing')
+    .option('-y, --yes', 'do not ask before upgrading')
+    .action(run(async () => (await import('./commands/runs-upgrade.js')).upgrade))
   define(runs, 'pause <id>', 'start no further step of a run', `runs pause ${id}`).action(
     run(async () => (await commands()).pause),
   )

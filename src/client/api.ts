@@ -1,4 +1,5 @@
 import type { Page, StreamEntry } from '../types/records.js'
+import type { Retried, RetryOptions, Upgraded, UpgradeOptions } from '../types/calls.js'
 import type { OverviewRange, RunCount, TriggerExplanation } from '../types/reports.js'
 import type { RunStore, RunStoreOptions } from './run-store.js'
 import type {
@@ -75,7 +76,7 @@ export interface Client {
   runStore(id: string, options?: RunStoreOptions): RunStore
   cancelRun(id: string, reason?: string): Promise<Run>
   /** Goes on from each failed step, or runs afresh from the top-level step `fromStep`. */
-  retryRun(id: string, options?: { fromStep?: string }): Promise<Run>
+  retryRun(id: string, options?: RetryOptions): Promise<Run>
   pauseRun(id: string): Promise<Run>
   resumeRun(id: string): Promise<Run>
   /** Answers a wait that has no signal, by its name or its step's id. */
@@ -83,7 +84,9 @@ export interface Client {
   /** Answers the wait for which a handler made this token. It needs no other credential. */
   resolveToken(token: string, payload?: Record<string, unknown>): Promise<void>
   /** Retries every failed run that matches. The filter may be neither empty nor hold `undefined`. */
-  retryRuns(filter: RunFilter): Promise<{ count: number }>
+  retryRuns(filter: RunFilter, options?: Pick<RetryOptions, 'version'>): Promise<Retried>
+  /** Moves the unfinished and failed runs that match to another version of the workflow, which the filter must name. */
+  upgradeRuns(filter: RunFilter, options?: UpgradeOptions): Promise<Upgraded>
   resumeRuns(filter: RunFilter): Promise<{ count: number }>
   /** Cancels every unfinished run that matches. The filter may be neither empty nor hold `undefined`. */
   cancelRuns(filter: RunFilter, reason?: string): Promise<{ count: number }>

@@ -98,7 +98,9 @@ export function createClient(options: ClientOptions): Client {
     resumeRun: async (id) => post(path`/api/runs/${id}/resume`),
     resolveWait: async (id, step, payload) => post(path`/api/runs/${id}/waits/${step}`, payload),
     resolveToken: async (token, payload) => void (await post(path`/tokens/${token}`, payload)),
-    retryRuns: async (filter) => post('/api/runs/retry', { filter: strict(filter) }),
+    retryRuns: async (filter, settings) => post('/api/runs/retry', { ...settings, filter: strict(filter) }),
+    upgradeRuns: async (filter, settings) =>
+      post('/api/runs/upgrade', { ...settings, filter: strict(filter) }),
     resumeRuns: async (filter) => post('/api/runs/resume', { filter: strict(filter) }),
     cancelRuns: async (filter, reason) => post('/api/runs/cancel', { filter: strict(filter), reason }),
 

@@ -1,8 +1,8 @@
 // Holds a run's steps for `runStore`, and reads again only those that may have changed. Steps are listed in order of
 // creation and none is ever removed, so a step keeps its position, and a cursor always leads to the same position.
 //
-// A step is stale if it was unfinished when it was read, or if the timeline has since told of it, of a step inside it
-// or of a retry. A thorough update, as at the run's end, relies on none of that: it reads every step that was read
+// A step is stale if it was unfinished when it was read, or if the timeline has since told of it, of a step inside it,
+// or of a retry or an upgrade. A thorough update, as at the run's end, relies on none of that: it reads every step that was read
 // before the run last changed.
 import type { Page } from '../types/records.js'
 import { LARGEST_PAGE } from './pages.js'
@@ -55,7 +55,8 @@ export class StepCache {
   }
 
   #note({ type, stepRunId, timestamp }: TimelineEntry): void {
-    const affected = type === 'run_retried' ? this.#cached : this.#withAncestors(stepRunId)
+    const affected =
+      type === 'run_retried' || type === 'run_upgraded' ? this.#cached : this.#withAncestors(stepRunId)
     for (const cached of affected) cached.isStale ||= timestamp >= cached.asOf
   }
 

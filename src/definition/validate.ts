@@ -197,6 +197,13 @@ export function expressionsOf(spec: WorkflowSpec): string[] {
   return review.expressions.map(({ text }) => text)
 }
 
+/** The valid expressions among the fields of one step, each with the field that holds it. It may rewrite `step`. */
+export function expressionsOfStep(step: unknown): { text: string; field: string }[] {
+  const review = reviewOfWorkflow(WIDEST_LIMITS)
+  reviewSteps([step], [], placeOf(review, [...IN_A_RUN, 'item', 'index']))
+  return review.expressions.map(({ text, at }) => ({ text, field: String(at[1]) }))
+}
+
 /**
  * Checks the steps that an action returned. `depth` is the number of steps that will enclose them, so
  * 1 for an action at the top level. Their warnings, if they have any, go to `warn`.

@@ -22,3 +22,25 @@ export function* allSteps(spec: Pick<WorkflowSpec, 'steps' | 'finally'>): Iterab
   yield* descend(spec.steps)
   yield* descend(spec.finally ?? [])
 }
+
+const indexes = new WeakMap<WorkflowSpec, Map<string, StoredStep>>()
+
+/** Every step of a workflow by its name, which is unique at any depth. */
+export function stepsByName(spec: WorkflowSpec): ReadonlyMap<string, StoredStep> {
+  const index = indexes.get(spec) ?? new Map(Array.from(allSteps(spec), (step) => [step.name, step]))
+  indexes.set(spec, index)
+  return index
+}
+
+const texts = new WeakMap<StoredStep, string>()
+
+/** A step as JSON text, without its name and without the steps inside it. */
+export function ownFields(step: StoredStep): string {
+  let text = texts.get(step)
+  if (text === undefined) {
+    const nested = new Set<unknown>(childLists(step))
+    text = JSON.stringify({ ...step, name: undefined }, (_, value) => (nested.has(value) ? undefined : value))
+    texts.set(step, text)
+  }
+  return text
+}

@@ -9,6 +9,7 @@ import type {
   Replayed,
   ReplayManyOptions,
   ReplayOptions,
+  Retried,
   RetryOptions,
   RunQuery,
   StartInput,
@@ -16,6 +17,8 @@ import type {
   TenantLimits,
   TenantLimitsInput,
   TriggerQuery,
+  Upgraded,
+  UpgradeOptions,
   WaitOptions,
   WorkflowQuery,
 } from '../types/calls.js'
@@ -74,7 +77,10 @@ export interface EngineMethods<Confined extends boolean> {
   upsertWorkflow(input: Filled<WorkflowInput & { key: string }, Confined>): Promise<WorkflowDefinition>
   /** Makes a new version. Live runs keep their own. */
   updateWorkflow(id: string, changes: WorkflowChanges): Promise<WorkflowDefinition>
-  getWorkflow(id: string): Promise<WorkflowDefinition | null>
+  /** By its id, or by its key. For a key that the tenant has no workflow under, it gives the shared one. */
+  getWorkflow(
+    idOrKey: string | Filled<{ tenantId: string; key: string }, Confined>,
+  ): Promise<WorkflowDefinition | null>
   listWorkflows(query?: WorkflowQuery): Promise<Page<WorkflowDefinition>>
   /** Every version, oldest first, also after the workflow was deleted. */
   getWorkflowVersions(id: string): Promise<WorkflowDefinition[]>
@@ -139,7 +145,12 @@ export interface EngineMethods<Confined extends boolean> {
   /** Cancels every unfinished run that matches. The filter may be neither empty nor hold `undefined`. */
   cancelRuns(filter: Omit<RunQuery, keyof PageOptions>, reason?: string): Promise<{ count: number }>
   /** Retries every failed run that matches. The filter may be neither empty nor hold `undefined`. */
-  retryRuns(filter: Omit<RunQuery, keyof PageOptions>): Promise<{ count: number }>
+  retryRuns(
+    filter: Omit<RunQuery, keyof PageOptions>,
+    options?: Pick<RetryOptions, 'version'>,
+  ): Promise<Retried>
+  /** Moves the unfinished and failed runs that match to another version of the workflow, which the filter must name. */
+  upgradeRuns(filter: Omit<RunQuery, keyof PageOptions>, options?: UpgradeOptions): Promise<Upgraded>
   /** Resumes every paused run that matches. The filter may be neither empty nor hold `undefined`. */
   resumeRuns(filter: Omit<RunQuery, keyof PageOptions>): Promise<{ count: number }>
   /** Deletes old ended runs with all that they own, and old signals that nothing needs any more. */
@@ -188,6 +199,8 @@ export interface Engine<Services = NoServices> extends EngineMethods<false> {
   registerCondition(name: string, handler: ConditionHandler<Services>, options?: Replacing): void
   /** Registers a built workflow's handlers and upserts it, by default for `ALL_TENANTS`. */
   deploy(workflow: Deployable, options?: { tenantId?: string }): Promise<WorkflowDefinition>
+  /** Registers a built workflow's handlers as `deploy` does, and stores nothing. */
+  register(workflow: Deployable, options?: { tenantId?: string }): void
 
   /** The signal, workflow and run methods, confined to one tenant. */
   forTenant(tenantId: string): TenantEngine

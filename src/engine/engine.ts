@@ -109,6 +109,7 @@ export function assemble<Services>(
       registry.register('action', name, handler, options),
     registerCondition: (name, handler, options) => registry.register('condition', name, handler, options),
     deploy: (workflow, options) => deployer.deploy(workflow, options),
+    register: (workflow, options) => deployer.register(workflow, options),
     forTenant: (tenantId) => methodsFor(parts, parseArgument(oneTenant, tenantId, ['tenantId'])),
     setTenantLimits: (tenantId, limits) => setTenantLimits(runtime, tenantId, limits),
     getTenantLimits: (tenantId) => getTenantLimits(runtime, tenantId),

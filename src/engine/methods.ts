@@ -8,6 +8,7 @@ import { watchTimeline } from '../runs/follow.js'
 import { RunReads } from '../runs/read.js'
 import { getResult } from '../runs/result.js'
 import { readStream } from '../runs/streams.js'
+import { upgradeRuns } from '../runs/upgrade.js'
 import { waitForRun } from '../runs/wait.js'
 import type { Watchers } from '../runs/watchers.js'
 import { Schedules } from '../schedules/schedules.js'
@@ -82,7 +83,8 @@ export function methodsFor(parts: EngineParts, tenantId?: string): EngineMethods
     resolveToken: (token, payload) => commands.resolveToken(token, payload),
     replayMany: (filter, options) => replayMany(runtime, filter, options, tenantId),
     cancelRuns: (filter, reason) => cancelRuns(runtime, filter, reason, tenantId),
-    retryRuns: (filter) => retryRuns(runtime, filter, tenantId),
+    retryRuns: (filter, options) => retryRuns(runtime, filter, options, tenantId),
+    upgradeRuns: (filter, options) => upgradeRuns(runtime, filter, options, tenantId),
     resumeRuns: (filter) => resumeRuns(runtime, filter, tenantId),
     prune: (options) => prune(runtime, options, tenantId),
     getStats: (query) => getStats(runtime, query, tenantId),

@@ -14,7 +14,7 @@ import type { Step } from './model.js'
 import type { Flow } from './needs.js'
 import type { RunState } from './run-state.js'
 import { lookLater } from './signal-search.js'
-import { answerKey, formatWaitKey, locateWait, nameIn, waitKeySeenFrom } from './wait-keys.js'
+import { answerKey, formatWaitKey, locateWait, nameIn, nameInKeys, waitKeySeenFrom } from './wait-keys.js'
 import { act } from './walk.js'
 
 function refuse(message: string): MillraceError {
@@ -31,14 +31,12 @@ function* openWaits(runState: RunState): Flow<Step[]> {
  * Whether the wait with this key can still take an answer. Once the workflow's `steps` have ended, only the waits of
  * the clean-up can, and only until the clean-up ends.
  */
-function mayStillWait({ run, version }: RunState, waitKey: string): boolean {
-  const { phase, outcome } = run.state
+function mayStillWait(runState: RunState, waitKey: string): boolean {
+  const { phase, outcome } = runState.run.state
   if (outcome === undefined) return true
-  if (isFunction(version.spec)) return false
-  const waitName = nameIn(waitKey)
-  return (
-    phase !== 'done' && ![...allSteps({ steps: version.spec.steps })].some(({ name }) => name === waitName)
-  )
+  if (isFunction(runState.version.spec)) return false
+  const mainSteps = [...allSteps({ steps: runState.version.spec.steps })]
+  return phase !== 'done' && !mainSteps.some(({ name }) => nameInKeys(runState, name) === nameIn(waitKey))
 }
 
 /** Stores the answer, and completes the wait if it is open. In a paused run, the wait completes on resuming. */

@@ -48,6 +48,11 @@ export interface StepKind<Type extends StepType> {
   /** A message came while it was asleep, or while its sequences were running. */
   woken?(stepContext: StepContext<Type>, message: Message): Answer
   /**
+   * The run was upgraded while the step was asleep or its sequences were running. `before` is its earlier definition.
+   * A `StepFailure` from here refuses the upgrade.
+   */
+  upgraded?(stepContext: StepContext<Type>, before: DefinitionOf<Type>): Answer
+  /**
    * The step ended, for whatever reason, and should give up what it waited for, such as a subscription or a child
    * run. `stopped` is true if something else ended it, such as a cancel or the failure of a sibling.
    */

@@ -1,10 +1,11 @@
 // Finds the definition of a run's step. A step's row does not hold its definition: the step's path is followed down
-// through the workflow, or through the steps that an action returned. A function's call is the exception, and
-// has its definition in its own state.
+// through the workflow, through the steps that an action returned, or through an upgraded run's layouts.
+// A function's call is the exception, and has its definition in its own state.
 import { descriptionOf } from '../definition/step-types.js'
 import type { StepType, StoredStep } from '../types/workflows.js'
 import { isBody } from './functions/calls.js'
 import type { StepContext } from './kind.js'
+import { layoutAt, stepsIn } from './layouts.js'
 import type { Step } from './model.js'
 import type { RunView } from './needs.js'
 import { placeOf, SEQUENCE, type Sequence } from './paths.js'
@@ -25,6 +26,8 @@ function compensationOf({ name, compensate, config, timeoutMs, retryPolicy, queu
 
 /** The definitions of the steps in one sequence of a step, or of the run. */
 export function listOf(runState: RunView, parent: Step | undefined, sequence: Sequence): StoredStep[] {
+  const layout = layoutAt((parent ?? runState.run).state.layouts, sequence)
+  if (layout) return stepsIn(layout, runState.version)
   const { spec } = runState.version
   if (!parent) return sequence.kind === SEQUENCE.finally ? (spec.finally ?? []) : spec.steps
   const definition = definitionOf(runState, parent)
@@ -54,4 +57,11 @@ export function definitionOf(runState: RunView, step: Step): StoredStep {
 
 export function stepContextOf(runState: RunState, step: Step): StepContext<StepType> {
   return { runState, step, definition: definitionOf(runState, step) }
+}
+
+/** The position in the workflow's `steps` of the top-level step that has `index` in its path. */
+export function topLevelPosition({ run, version }: RunView, { name }: StoredStep, index: number): number {
+  if (!run.state.layouts) return index
+  const position = version.spec.steps.findIndex((step) => step.name === name)
+  return position < 0 ? run.currentStepIndex : position
 }

@@ -135,7 +135,8 @@ function* deliver(runState: RunState, message: Message): Flow {
       if (step.task || (step.status !== 'pending' && step.status !== 'scheduled')) return
       // The timeline is how a body that is running learns that the backoff of one of its calls is over.
       if (message.type === 'enqueue' && isInline(step)) runState.record('step_scheduled', step)
-      return message.type === 'begin' ? yield* begin(runState, step) : enqueue(runState, step)
+      if (message.type === 'begin' || step.state.outdated) return yield* begin(runState, step)
+      return enqueue(runState, step)
     }
   }
 }

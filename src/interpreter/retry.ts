@@ -4,9 +4,10 @@
 import { MillraceError, quote } from '../base/errors.js'
 import { isFunction } from '../definition/function-shape.js'
 import { callAfresh, firstCallNamed, forgetFailures } from './functions/retry.js'
+import { listOf } from './lists.js'
 import type { Step } from './model.js'
 import { ask, type Flow } from './needs.js'
-import { ancestryOf, isCleanUp, isInIteration, placeOf, SEQUENCE } from './paths.js'
+import { ancestryOf, isCleanUp, isInIteration, MAIN_SEQUENCE, placeOf, SEQUENCE } from './paths.js'
 import { requestStart } from './phases.js'
 import type { RunState } from './run-state.js'
 import { dequeue, markSkipped } from './step-changes.js'
@@ -14,7 +15,7 @@ import { LATE_REPORT } from './stopped-children.js'
 import { answerKey } from './wait-keys.js'
 
 /** Discards a step's ending and its state, so that it runs again with a new idempotency key. */
-function makeAfresh(runState: RunState, step: Step, keepsPlace: boolean): void {
+export function makeAfresh(runState: RunState, step: Step, keepsPlace = false): void {
   const call = callAfresh(runState, step, keepsPlace)
   if (step.task || step.state.abort) {
     dequeue(runState, step)
@@ -28,6 +29,15 @@ function makeAfresh(runState: RunState, step: Step, keepsPlace: boolean): void {
   runState.touch(step)
 }
 
+/** The paths of the steps that have finished, or hold finished work. */
+export function standingPaths(steps: Step[]): Set<string> {
+  return new Set(
+    steps.flatMap(({ path, state }) =>
+      (state.settled || state.steps) && !isCleanUp(path) ? ancestryOf(path) : [],
+    ),
+  )
+}
+
 /**
  * After a rollback, makes steps decide again: their `when`, a switch's case, a foreach's items, and whether to keep a
  * child run. The earlier decision may have been based on a result that was undone. A decision is kept if finished
@@ -35,15 +45,12 @@ function makeAfresh(runState: RunState, step: Step, keepsPlace: boolean): void {
  * the results of a later iteration.
  */
 function forgetChoices(runState: RunState, steps: Step[]): void {
-  const standing = new Set(
-    steps.flatMap(({ path, state }) =>
-      (state.settled || state.steps) && !isCleanUp(path) ? ancestryOf(path) : [],
-    ),
-  )
+  const standing = standingPaths(steps)
   for (const step of steps) {
     if (standing.has(step.path) || isCleanUp(step.path) || isInIteration(step.path)) continue
     step.state.begun = undefined
-    step.state.chosen = undefined
+    // A layout is for the case that was chosen, and under the run's version its number may be another's.
+    if (!step.state.layouts) step.state.chosen = undefined
     if (step.state.child) step.state.child.inDoubt = true
     if (step.type === 'foreach') step.state.total = undefined
     runState.touch(step)
@@ -90,7 +97,9 @@ export function* reopen(runState: RunState, from = Number.POSITIVE_INFINITY): Fl
   run.state.outcome = undefined
   run.state.retries++
   if (run.state.caller?.cleansUp) runState.unschedule(LATE_REPORT)
-  const fromStep = hasCalls ? steps.find(({ seq }) => seq === from) : version.spec.steps[from]
+  const fromStep = hasCalls
+    ? steps.find(({ seq }) => seq === from)
+    : listOf(runState, undefined, MAIN_SEQUENCE)[from]
   runState.record('run_retried', undefined, fromStep && { fromStep: fromStep.name })
   yield* requestStart(runState)
 }
@@ -100,7 +109,11 @@ export function* keyHolderOf({ run: { uniqueKey } }: RunState): Flow<string | un
   return uniqueKey === null ? undefined : yield* ask('keyHolder', uniqueKey)
 }
 
-export function* retry(runState: RunState, fromStep?: string): Flow {
+/**
+ * `move` upgrades the run first, once it is known that the run may be retried. With `fromStep` it gives the index from
+ * which steps run afresh. A run that has layouts needs that even if it stays on its version.
+ */
+export function* retry(runState: RunState, fromStep?: string, move?: Flow<number | undefined>): Flow {
   const { id, status, state, restartedAs } = runState.run
   const refuse = (why: string): MillraceError => new MillraceError('INVALID_STATE', `Run ${id} ${why}`)
   if (fromStep === undefined && status !== 'failed') {
@@ -119,7 +132,8 @@ export function* retry(runState: RunState, fromStep?: string): Flow {
       `has a uniqueKey that the run ${holder} now holds. Retry it once that one has ended, or cancel that one.`,
     )
   if (restartedAs) throw refuse(`has restarted as ${restartedAs}. Retry the last run of that chain.`)
-  if (fromStep === undefined) return yield* reopen(runState)
+  const restartIndex = move && (yield* move)
+  if (fromStep === undefined || restartIndex !== undefined) return yield* reopen(runState, restartIndex)
   if (isFunction(runState.version.spec))
     return yield* reopen(runState, yield* firstCallNamed(runState, fromStep))
   const { steps } = runState.version.spec
@@ -131,7 +145,7 @@ export function* retry(runState: RunState, fromStep?: string): Flow {
       `Run ${id} has no top-level step ${quote(fromStep)}. It has ${names.join(', ')}.`,
     )
   }
-  if (index > runState.run.currentStepIndex)
+  if (index > runState.run.currentStepIndex || state.layouts)
     throw refuse(`never reached ${quote(fromStep)}. Retry it from an earlier step.`)
   yield* reopen(runState, index)
 }

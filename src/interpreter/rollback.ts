@@ -20,7 +20,7 @@ export function mayRollBack({ run, version }: RunState): boolean {
   return false
 }
 
-function hadEffect({ path, status, state }: Step): boolean {
+export function hadEffect({ path, status, state }: Step): boolean {
   return !state.void && !isCleanUp(path) && (status === 'completed' || state.steps !== undefined)
 }
 

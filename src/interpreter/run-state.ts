@@ -63,6 +63,8 @@ export class Changes {
   goesOnIn: string | undefined
   /** Set when the run's place under its workflow's limits passes to the run that it has restarted as. */
   passesPlace = false
+  /** Set when the run has moved to another version of its workflow. */
+  upgraded = false
   /** Set when the messages that were held must become due again. */
   resumed = false
   /** Set by a change that `isEmpty` would otherwise miss, such as one to the run's own row or to its values. */
@@ -84,7 +86,8 @@ export type Continuation = { parent: Step | undefined; sequence: Sequence } & (
 /** One run as a transition sees it: the part that has been read so far, and the changes made to it. */
 export class RunState {
   readonly run: Run
-  readonly version: Version
+  /** Only an upgrade replaces it. */
+  version: Version
   readonly signal: Signal
   readonly limits: Limits
   changes = new Changes()
@@ -304,6 +307,12 @@ export class RunState {
     )
   }
 
+  /** Leaves the stored run as it is. This copy may have changed all the same, and is of no further use. */
+  discardChanges(): void {
+    this.changes = new Changes()
+    this.#deferredWork = []
+  }
+
   /** Called by the store after a commit. Turns relative times into absolute ones, and returns what was committed. */
   committed(now: number): Changes {
     const { run, changes } = this
@@ -327,7 +336,7 @@ export class RunState {
   }
 }
 
-function isLive(step: Step): boolean {
+export function isLive(step: Step): boolean {
   const { status } = step
   return (
     status === 'pending' || status === 'scheduled' || status === 'running' || step.state.fallingBack === true

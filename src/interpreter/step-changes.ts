@@ -48,7 +48,10 @@ export function addStep(
   return step
 }
 
-/** Offers the step to the workers, or keeps it for the moment when its run is resumed. In an expired run it stays unoffered. */
+/**
+ * Offers the step to the workers. A message does that later if the run is paused, or if the step must first begin again.
+ * In an expired run it stays unoffered.
+ */
 export function enqueue(runState: RunState, step: Step): void {
   step.status = 'pending'
   runState.touch(step)
@@ -57,7 +60,7 @@ export function enqueue(runState: RunState, step: Step): void {
     wakeBody(runState)
     return
   }
-  if (runState.run.state.paused) {
+  if (runState.run.state.paused || step.state.outdated) {
     runState.schedule(timerKey(step), { type: 'enqueue', path: step.path }, NOW)
     return
   }

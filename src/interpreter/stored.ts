@@ -5,6 +5,7 @@ import type { FailureCode } from '../base/errors.js'
 import type { EndedStatus, ErrorDetails, PauseReason, SkipReason, StepProgress } from '../types/records.js'
 import type { TriggerOutcome } from '../types/reports.js'
 import type { StoredStep } from '../types/workflows.js'
+import type { SequenceKind } from './paths.js'
 
 export interface StepError {
   code: FailureCode
@@ -91,6 +92,21 @@ export interface StoredRunState extends Lineage {
    * each type of signal that the chain has waited for, with the number after which pruning must keep them.
    */
   inherits?: { origin: number; awaited: [type: string, after: number][] }
+  /** For the workflow's `steps` and `finally`. */
+  layouts?: Layout[]
+  /** For each wait that an upgrade has renamed, its name, and the one that its keys still use. */
+  waitNames?: [name: string, inKeys: string][]
+}
+
+/** An upgraded run's own list of steps, for its sequences of one kind with these numbers. See `layouts.ts`. */
+export interface Layout {
+  kind: SequenceKind
+  from: number
+  to: number
+  /** Each is the name of a step in the run's version, or a definition where that version has none that would do. */
+  steps: (string | StoredStep)[]
+  /** For a branch or a node, its number in the run's version, or -1 if that has none. */
+  branch?: number
 }
 
 /** The method of `step` that a function called. */
@@ -163,6 +179,10 @@ export interface StoredStepState {
   /** The attempt that succeeded, if it wrote to a stream. Its values stand for as long as it is named here. */
   writer?: string
   skipReason?: SkipReason
+  /** For the sequences inside it. */
+  layouts?: Layout[]
+  /** An upgrade has changed its definition since it began, so it begins again before its next attempt. */
+  outdated?: boolean
   /** Its `when` was true, and is not evaluated again when a retry reaches the step. */
   begun?: boolean
   /** It has failed, and its fallback is running. */

@@ -24,6 +24,11 @@ export interface Repeater {
   state?: string
 }
 
+/** A wait that an upgrade has renamed keeps its keys, so that its tokens and early answers still reach it. */
+export function nameInKeys({ run }: RunState, name: string): string {
+  return run.state.waitNames?.find(([current]) => current === name)?.[1] ?? name
+}
+
 export function formatWaitKey(name: string, positions: number[]): string {
   return `${positions.join('.')}:${name}`
 }
@@ -52,7 +57,7 @@ export function waitKeyOf(runState: RunState, wait: Step): string {
   const positions = repeatersAround(runState, wait).map(({ repeater, number }) =>
     repeater.type === 'machine' ? visitsBefore(repeater, repeater.state.route?.[number], number) : number,
   )
-  return formatWaitKey(wait.name, positions)
+  return formatWaitKey(nameInKeys(runState, wait.name), positions)
 }
 
 /**
@@ -75,7 +80,7 @@ export function waitKeySeenFrom(
     else
       positions.push(type === 'machine' ? visitsBefore(shared.repeater, state, shared.number) : shared.number)
   }
-  return formatWaitKey(name, positions)
+  return formatWaitKey(nameInKeys(runState, name), positions)
 }
 
 /** The repeating steps around the wait of this name, or `undefined` when no wait that takes answers has it. */

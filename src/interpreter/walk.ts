@@ -15,7 +15,7 @@ import { needsWithheld, noteWithheld } from './dry-run.js'
 import { cancelOnceIdle } from './expiry.js'
 import { stopRivals } from './functions/races.js'
 import { type Answer, type Move, STAY } from './kind.js'
-import { definitionOf, listOf, stepContextOf } from './lists.js'
+import { definitionOf, listOf, stepContextOf, topLevelPosition } from './lists.js'
 import { NOW, type Step } from './model.js'
 import type { Flow } from './needs.js'
 import { isCleanUp, placeOf, SEQUENCE, type Sequence, scopeOf, sequencePath, timerKey } from './paths.js'
@@ -76,7 +76,7 @@ function* enter(runState: RunState, parent: Step | undefined, sequence: Sequence
   const { run, limits } = runState
   const definition = listOf(runState, parent, sequence)[index]
   if (!definition) return yield* sequenceEnded(runState, parent, sequence)
-  if (sequence.kind === SEQUENCE.main) run.currentStepIndex = index
+  if (sequence.kind === SEQUENCE.main) run.currentStepIndex = topLevelPosition(runState, definition, index)
   const path = sequencePath(parent?.path, sequence) + index
   let step = yield* earlierVisit(runState, path)
   if (step?.state.settled) {
@@ -133,6 +133,10 @@ function* firstMove(runState: RunState, step: Step): Flow<Move> {
   if (runState.run.state.phase === 'finally' && (yield* defersFinally(runState, step))) return STAY
   const stepContext = stepContextOf(runState, step)
   const { when, input, config } = stepContext.definition
+  if (step.state.outdated) {
+    step.state.outdated = undefined
+    step.input = null
+  }
   const asks = when !== undefined && !step.state.begun
   const seen = asks || input !== undefined ? yield* variables(runState, step, config) : {}
   if (asks && !evaluateCondition(when, seen)) return { to: 'skip', reason: 'when' }
@@ -319,6 +323,7 @@ function* follow(runState: RunState, step: Step): Flow {
     const path = sequencePath(parent?.path, sequence) + (index + 1 + offset)
     const next = (yield* earlierVisit(runState, path)) ?? addStep(runState, parent, path, skipped)
     if (next.state.settled || next.task) continue
+    Object.assign(next, { name: skipped.name, type: skipped.type })
     next.state.settled = true
     skip(runState, next, 'condition')
   }

@@ -91,6 +91,13 @@ function runBytes({ t }: Db): SQL {
 export interface RunScan extends RunFilter {
   /** Leaves out children. */
   topLevel?: boolean
+  /** A further condition on a run's row. */
+  where?: SQL
+}
+
+/** Narrows the filter to those of `statuses` that it already allows. */
+export function among(filter: RunScan, statuses: WorkflowStatus[]): RunScan {
+  return { ...filter, status: statuses.filter((status) => filter.status?.includes(status) ?? true) }
 }
 
 /** The ids of the matching runs that existed when the walk began. */
@@ -98,7 +105,11 @@ export async function* scanRuns(db: Db, filter: RunScan): AsyncGenerator<string[
   if (filter.status?.length === 0) return
   const { runs } = db.t
   const end = { createdAt: await db.readClock(), id: newId('run') }
-  const also = and(comparedTo(runs, '<=', end), filter.topLevel ? sql`parent_run_id is null` : undefined)
+  const also = and(
+    comparedTo(runs, '<=', end),
+    filter.topLevel ? sql`parent_run_id is null` : undefined,
+    filter.where,
+  )
   for (const each of await splitByWorkflow(db, filter)) {
     const rows = (
       after?: Position,

@@ -1,6 +1,6 @@
 // `cancelRuns`, `retryRuns` and `resumeRuns`. Each scans the matching runs in batches, oldest first, and changes a batch in one
 // transaction. A call that is interrupted keeps the batches that it has committed.
-import { parseArgument, text } from '../base/arguments.js'
+import { oneOf, options, parseArgument, text } from '../base/arguments.js'
 import { readableText } from '../base/readable.js'
 import type { Runtime } from '../commit/runtime.js'
 import { cancel, resume } from '../interpreter/control.js'
@@ -11,14 +11,13 @@ import { settleRunLimits } from '../limits/run-limits.js'
 import { groupOf } from '../limits/run-limits-sql.js'
 import { confine } from '../queries/filters.js'
 import { parseRunFilter } from '../queries/parse.js'
-import { type RunScan, scanRuns } from '../queries/scan.js'
-import { hasEnded, LIVE_STATUSES, type WorkflowStatus } from '../types/records.js'
+import { among, scanRuns } from '../queries/scan.js'
+import type { Retried } from '../types/calls.js'
+import { hasEnded, LIVE_STATUSES } from '../types/records.js'
 import { cancelChildren, steerMany } from './steer.js'
+import { moveBeforeRetry, Refusals, type Upgrader, upgraderFor } from './upgrader.js'
 
-/** Narrows the filter to those of `statuses` that it already allows. */
-function among(filter: RunScan, statuses: WorkflowStatus[]): RunScan {
-  return { ...filter, status: statuses.filter((status) => filter.status?.includes(status) ?? true) }
-}
+const retryOptions = options({ version: oneOf(['latest']) }).partial()
 
 export async function cancelRuns(
   runtime: Runtime,
@@ -47,7 +46,7 @@ export async function cancelRuns(
 }
 
 /** Retries a run unless another holds its unique key, or is about to since it is retried in the same batch. */
-function retrierOfBatch(): (runState: RunState) => Flow {
+function retrierOfBatch(upgrader: Upgrader | undefined): (runState: RunState) => Flow {
   const takers = new Map<string, string>()
   return function* (runState) {
     const { id, tenantId, definitionId, uniqueKey } = runState.run
@@ -56,27 +55,30 @@ function retrierOfBatch(): (runState: RunState) => Flow {
       if (!takers.has(key)) takers.set(key, id)
       if (takers.get(key) !== id || (yield* keyHolderOf(runState)) !== undefined) return
     }
-    yield* retry(runState)
+    yield* retry(runState, undefined, moveBeforeRetry(upgrader, runState))
   }
 }
 
 export async function retryRuns(
   runtime: Runtime,
   given: unknown,
+  givenOptions: unknown,
   confinedTo?: string,
-): Promise<{ count: number }> {
+): Promise<Retried> {
   const filter = confine(parseRunFilter(given, runtime.limits), confinedTo)
+  const { version } = parseArgument(retryOptions, givenOptions ?? {})
   if (!filter) return { count: 0 }
   const db = await runtime.database.open()
   const began = await db.readClock()
+  const refusals = new Refusals()
   let count = 0
   for await (const ids of scanRuns(db, among(filter, ['failed']))) {
-    const retryIfFree = retrierOfBatch()
+    const retryIfFree = retrierOfBatch(version && (await upgraderFor(runtime, ids)))
     // Skip runs that failed after this call began. Such a run may be a child that has already been retried through its
     // parent, and has failed again.
     const commits = await steerMany(runtime, ids, (runState) =>
       runState.run.status === 'failed' && (runState.run.endedAt as number) <= began
-        ? retryIfFree(runState)
+        ? refusals.attempt(runState, retryIfFree(runState))
         : undefined,
     )
     count += commits.filter(({ changes }) => changes.reopenedFrom).length
@@ -85,7 +87,8 @@ export async function retryRuns(
       .map(({ runState }) => groupOf(runState))
     await settleRunLimits(runtime, db, queued)
   }
-  return { count }
+  const refused = refusals.list()
+  return { count, ...(refused.length > 0 && { refused }) }
 }
 
 export async function resumeRuns(

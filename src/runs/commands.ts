@@ -1,7 +1,7 @@
 // The commands on a single run: cancel, retry, pause, resume, and answering a wait. Each checks its arguments and
 // applies one interpreter event to the run with `steer`.
 import { eq } from 'drizzle-orm'
-import { name, options, parseArgument, text } from '../base/arguments.js'
+import { name, oneOf, options, parseArgument, text } from '../base/arguments.js'
 import { MillraceError } from '../base/errors.js'
 import { digest } from '../base/ids.js'
 import { ALL_TENANTS } from '../base/limits.js'
@@ -15,13 +15,15 @@ import { cancel, pause, resume } from '../interpreter/control.js'
 import type { Flow } from '../interpreter/needs.js'
 import { retry } from '../interpreter/retry.js'
 import type { RunState } from '../interpreter/run-state.js'
+import { UpgradeRefusal } from '../interpreter/upgrade/refusal.js'
 import { settleRunLimits } from '../limits/run-limits.js'
 import { lookupId, payloadOf } from '../queries/parse.js'
 import type { WorkflowRun } from '../types/records.js'
 import { readRuns, viewOf } from './read.js'
 import { cancelChildren, steer } from './steer.js'
+import { moveBeforeRetry, upgraderFor } from './upgrader.js'
 
-const retryOptions = options({ fromStep: name }).partial()
+const retryOptions = options({ fromStep: name, version: oneOf(['latest']) }).partial()
 
 export function tokenHash(token: string): string {
   return digest('token', token)
@@ -48,8 +50,14 @@ export class RunCommands {
   }
 
   async retry(id: unknown, given: unknown): Promise<WorkflowRun> {
-    const { fromStep } = parseArgument(retryOptions, given ?? {})
-    const run = await this.#steer(id, (runState) => retry(runState, fromStep))
+    const { fromStep, version } = parseArgument(retryOptions, given ?? {})
+    const upgrader = version && (await upgraderFor(this.#runtime, [lookupId(id)]))
+    const run = await this.#steer(id, (runState) =>
+      retry(runState, fromStep, moveBeforeRetry(upgrader, runState, fromStep)),
+    ).catch((error) => {
+      if (!(error instanceof UpgradeRefusal)) throw error
+      throw new MillraceError('INVALID_STATE', `Run ${id} was not retried. ${error.message}`)
+    })
     if (run.status !== 'pending') return run
     const db = await this.#runtime.database.open()
     // The retried run is pending, as it is while it waits under a run limit. Start it now if the limit has room.

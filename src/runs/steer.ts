@@ -48,7 +48,7 @@ export async function steer(
 export async function steerMany(
   runtime: Runtime,
   runIds: string[],
-  event: (runState: RunState) => Flow | undefined,
+  event: (runState: RunState) => Flow<unknown> | undefined,
 ): Promise<Commit[]> {
   const db = await runtime.database.open()
   const commits = await db.transaction(async (tx) => {

@@ -130,6 +130,39 @@ export interface WaitOptions {
 export interface RetryOptions {
   /** The name of a top-level step. That step and all after it run afresh, on any ended run. */
   fromStep?: string
+  /** Upgrades the run to the latest version of its workflow, in the same commit. */
+  version?: 'latest'
+}
+
+/** Options of `upgradeRuns`. */
+export interface UpgradeOptions {
+  /** By default the latest. */
+  toVersion?: number
+  /** The new name of each renamed step, under its old name. */
+  rename?: Record<string, string>
+  /** Tells what would happen, and changes nothing. */
+  dryRun?: boolean
+}
+
+/** The runs that could not be upgraded for one reason. */
+export interface RefusedRuns {
+  reason: string
+  count: number
+  /** Up to 20 of them. */
+  runIds: string[]
+}
+
+/** How many runs were upgraded, and why the others were not. A run that was on that version already is in neither. */
+export interface Upgraded {
+  upgraded: number
+  refused: RefusedRuns[]
+}
+
+/** How many runs were retried. */
+export interface Retried {
+  count: number
+  /** Present if `version` was given, and some runs could not be upgraded. They stay failed. */
+  refused?: RefusedRuns[]
 }
 
 /** Options of `prune`. */

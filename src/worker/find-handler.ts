@@ -112,7 +112,12 @@ async function inSameKey(
   if (uses) return uses.has(scoped) ? tenants : shared
 
   const ownership = await readOwnership(db, runState.version.definitionId, scoped)
-  if (ownership.isShared) return shared
+  if (ownership.isShared) {
+    // A workflow that was only registered learns its id here, so that `knownHandler` can choose for its later steps.
+    const deployment = registry.deployment(ALL_TENANTS, owner.key)
+    if (deployment) deployment.definitionId ??= ownership.definitionId
+    return shared
+  }
   if (own || ownership.isRegistered) return tenants
   const [latest] = (await runtime.reader.recordCache.versions(db, [ownership])).values()
   const latestUses = latest && scopedUses(owner, latest.spec)

@@ -1,16 +1,18 @@
 // `engine.deploy()`. It compiles a workflow that was made with the builder, upserts the definition, and registers the
-// inline handlers in this process. A deployment for one tenant stores scoped handler names: see `handler-names.ts`.
+// inline handlers in this process. `engine.register()` does the same without the upsert. A deployment for one tenant
+// stores scoped handler names: see `handler-names.ts`.
 import { name, options, parseArgument } from '../base/arguments.js'
 import { quote, refusal } from '../base/errors.js'
 import { ALL_TENANTS } from '../base/limits.js'
 import { readField } from '../base/readable.js'
 import type { ThrottledLogger } from '../base/throttled-logger.js'
+import { versionKey } from '../commit/record-cache.js'
 import type { Runtime } from '../commit/runtime.js'
 import type { CompiledWorkflow, Deployable } from '../definition/builder/compiled.js'
 import { bodyOf } from '../definition/builder/function.js'
 import { parseWorkflow } from '../definition/validate.js'
 import type { ActionHandler } from '../types/handlers.js'
-import type { WorkflowDefinition, WorkflowSpec } from '../types/workflows.js'
+import type { WorkflowDefinition, WorkflowInput, WorkflowSpec } from '../types/workflows.js'
 import {
   type HandlerUse,
   handlerId,
@@ -20,9 +22,16 @@ import {
   scopedName,
   splitHandlerId,
 } from './handler-names.js'
-import { parseHandler, parseTrigger, type Registry } from './registry.js'
+import {
+  type Handler,
+  parseHandler,
+  parseTrigger,
+  type RegisteredTrigger,
+  type Registry,
+} from './registry.js'
+import { type VersionInUse, warnOfStrandedRuns } from './stranded-runs.js'
 import { Workflows } from './workflows.js'
-import { versionsInUse } from './workflows-sql.js'
+import { type DefinitionRow, findDefinition, versionsInUse } from './workflows-sql.js'
 
 const deployOptions = options({ tenantId: name.default(ALL_TENANTS) })
 
@@ -67,6 +76,15 @@ function withFalseSuccessWarning(
   }
 }
 
+/** A built workflow, checked and ready to store and to register. */
+interface Compiled extends Pick<CompiledWorkflow, 'payloadSchema'> {
+  owner: Owner
+  input: WorkflowInput
+  spec: WorkflowSpec
+  handlers: Handler[]
+  trigger: RegisteredTrigger | undefined
+}
+
 /** Deploys built workflows to one engine. */
 export class Deployer {
   readonly #runtime: Runtime
@@ -78,6 +96,37 @@ export class Deployer {
   }
 
   async deploy(workflow: Deployable, given: unknown): Promise<WorkflowDefinition> {
+    const { owner, input, spec, handlers, trigger, payloadSchema } = this.#compile(workflow, given)
+    const ids = new Set(handlers.map(({ id }) => id))
+    const scoped = owner.tenantId === ALL_TENANTS ? input : { ...input, ...scopeSteps(spec, owner, ids) }
+    let replaced: DefinitionRow | undefined
+    const stored = await this.#registry.deploy(owner, handlers, async () => {
+      replaced = await findDefinition(await this.#runtime.database.open(), owner)
+      return new Workflows(this.#runtime).upsert(scoped)
+    })
+    this.#registry.triggers.setDeployed(owner, trigger)
+    this.#runtime.payloadSchemas.setOfWorkflow(stored.id, payloadSchema)
+    // The deploy has taken effect, so a failure to look for these warnings must not report it as failed.
+    try {
+      const earlier = await this.#earlierVersionsInUse(stored)
+      this.#warnOfMissingHandlers(stored, owner, ids, earlier)
+      if (replaced) warnOfStrandedRuns(this.#runtime, replaced.spec.shared as WorkflowSpec, stored, earlier)
+    } catch (err) {
+      this.#runtime.logger.warn(
+        { err, definitionId: stored.id },
+        `The workflow ${quote(owner.key)} is deployed, but its live runs could not be checked for missing handlers.`,
+      )
+    }
+    return stored
+  }
+
+  register(workflow: Deployable, given: unknown): void {
+    const { owner, handlers, trigger } = this.#compile(workflow, given)
+    this.#registry.registerWorkflow(owner, handlers)
+    this.#registry.triggers.setDeployed(owner, trigger)
+  }
+
+  #compile(workflow: Deployable, given: unknown): Compiled {
     const { tenantId } = parseArgument(deployOptions, given ?? {})
     if (typeof workflow?.compile !== 'function') {
       throw refusal('INVALID_OPTIONS', 'Invalid options', [
@@ -99,37 +148,37 @@ export class Deployer {
       ...conditions.map((condition) => parseHandler('condition', condition.name, condition.handler)),
     ]
     const parsedTrigger = trigger && parseTrigger(trigger.type, trigger.registration)
-    const owner = { tenantId, key: definition.key }
-    const ids = new Set(handlers.map(({ id }) => id))
-    const scoped = tenantId === ALL_TENANTS ? input : { ...input, ...scopeSteps(spec, owner, ids) }
-    const stored = await this.#registry.deploy(owner, handlers, () =>
-      new Workflows(this.#runtime).upsert(scoped),
-    )
-    this.#registry.triggers.setDeployed(owner, parsedTrigger)
-    this.#runtime.payloadSchemas.setOfWorkflow(stored.id, payloadSchema)
-    // The deploy has taken effect, so a failure to look for this warning must not report it as failed.
-    await this.#warnOfMissingHandlers(stored, owner, ids).catch((err) =>
-      this.#runtime.logger.warn(
-        { err, definitionId: stored.id },
-        `The workflow ${quote(owner.key)} is deployed, but its live runs could not be checked for missing handlers.`,
-      ),
-    )
-    return stored
+    return {
+      owner: { tenantId, key: definition.key },
+      input,
+      spec,
+      handlers,
+      trigger: parsedTrigger,
+      payloadSchema,
+    }
+  }
+
+  async #earlierVersionsInUse(stored: WorkflowDefinition): Promise<VersionInUse[]> {
+    const db = await this.#runtime.database.open()
+    const inUse = (await versionsInUse(db, stored.id)).filter(({ version }) => version !== stored.version)
+    const versions = await this.#runtime.reader.recordCache.versions(db, inUse)
+    return inUse.flatMap((used) => {
+      const version = versions.get(versionKey(used))
+      return version ? { version, runs: used.runs } : []
+    })
   }
 
   /**
    * Warns if live runs of older versions call inline handlers that this deployment no longer has. A run keeps the
    * steps of its version, but not their code: it calls whatever is registered under each name.
    */
-  async #warnOfMissingHandlers(
+  #warnOfMissingHandlers(
     stored: WorkflowDefinition,
     owner: Owner,
     deployed: Set<string>,
-  ): Promise<void> {
-    const { database, reader, logger } = this.#runtime
+    earlier: VersionInUse[],
+  ): void {
     const { key } = owner
-    const db = await database.open()
-    const older = (await versionsInUse(db, stored.id)).filter((used) => used.version !== stored.version)
     const byHand = this.#registry.byHandUnder(key).map(({ id }) => id)
     // A tenant's workflow may call a shared step by name, in its old versions as in this one.
     const borrowed = Array.from(handlerUses(stored as WorkflowSpec), ({ id }) => id).filter(
@@ -137,8 +186,8 @@ export class Deployer {
     )
     const present = new Set([...deployed, ...byHand, ...borrowed])
     const gone = new Set<string>()
-    for (const { spec } of (await reader.recordCache.versions(db, older)).values()) {
-      for (const use of handlerUses(spec)) {
+    for (const { version } of earlier) {
+      for (const use of handlerUses(version.spec)) {
         const plainId = plainIdOf(use, owner)
         if (!splitHandlerId(plainId).name.startsWith(`${key}/`) || present.has(plainId)) continue
         // Where the shared deployment has taken the plain name, only the scoped one can be registered.
@@ -148,7 +197,7 @@ export class Deployer {
     }
     if (gone.size === 0) return
     const names = [...gone].map(quote).join(', ')
-    logger.warn(
+    this.#runtime.logger.warn(
       { definitionId: stored.id, handlers: [...gone] },
       `Live runs of ${quote(key)} may need handlers that this version no longer has: ${names}. Register them until those runs have ended.`,
     )

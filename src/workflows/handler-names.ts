@@ -64,11 +64,16 @@ export interface HandlerUse {
   id: string
 }
 
+/** The step's own uses, without those of the steps inside it. */
+export function usesOfStep(step: StoredStep): HandlerUse[] {
+  const uses: HandlerUse[] = []
+  if (step.type === 'action' || (step.type === 'condition' && step.expression === undefined))
+    uses.push({ step, field: 'handler', id: handlerId(step.type, step.handler ?? step.name) })
+  if (step.compensate !== undefined)
+    uses.push({ step, field: 'compensate', id: handlerId('action', step.compensate) })
+  return uses
+}
+
 export function* handlerUses(spec: Pick<WorkflowSpec, 'steps' | 'finally'>): Iterable<HandlerUse> {
-  for (const step of allSteps(spec)) {
-    if (step.type === 'action' || (step.type === 'condition' && step.expression === undefined))
-      yield { step, field: 'handler', id: handlerId(step.type, step.handler ?? step.name) }
-    if (step.compensate !== undefined)
-      yield { step, field: 'compensate', id: handlerId('action', step.compensate) }
-  }
+  for (const step of allSteps(spec)) yield* usesOfStep(step)
 }

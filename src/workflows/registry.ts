@@ -149,7 +149,8 @@ export function parseTrigger(type: unknown, registration: unknown): RegisteredTr
 
 /** A workflow that this process has deployed, for one tenant or for all. */
 export interface Deployment extends Owner {
-  definitionId: string
+  /** Unknown to a process that has only registered the workflow, until it first runs one of its steps. */
+  definitionId?: string
   /** Keyed by plain id. A handler that a later deploy drops stays here, for the runs of older versions that need it. */
   handlers: Map<string, Handler>
 }
@@ -242,14 +243,11 @@ export class Registry {
     plain: Handler[],
     store: () => Promise<Stored>,
   ): Promise<Stored> {
-    const scoped = new Map(plain.map((each) => [each.id, { ...each, id: scopedId(owner, each.id), owner }]))
-    for (const handler of scoped.values()) this.#refuseTaken(handler)
-    const forgetLimits = this.#namedLimits.register(JSON.stringify([owner.tenantId, owner.key]), plain)
+    const { scoped, forgetLimits } = this.#accept(owner, plain)
     for (const { id } of scoped.values()) this.#pendingIds.set(id, owner)
     try {
       const stored = await store()
-      const earlier = this.deployment(owner.tenantId, owner.key)?.handlers ?? []
-      this.#install({ ...owner, definitionId: stored.id, handlers: new Map([...earlier, ...scoped]) })
+      this.#install(owner, scoped, stored.id)
       return stored
     } catch (error) {
       forgetLimits()
@@ -257,6 +255,11 @@ export class Registry {
     } finally {
       for (const { id } of scoped.values()) this.#pendingIds.delete(id)
     }
+  }
+
+  /** As `deploy`, with nothing to store. */
+  registerWorkflow(owner: Owner, plain: Handler[]): void {
+    this.#install(owner, this.#accept(owner, plain).scoped)
   }
 
   /** Makes later claims under this id begin as reservations, so that their steps can still be put back to wait. */
@@ -281,6 +284,16 @@ export class Registry {
     this.#replacements++
   }
 
+  /** Gives a workflow's handlers by plain id, and takes the names of their limits. Throws if another has an id or a name. */
+  #accept(owner: Owner, plain: Handler[]): { scoped: Map<string, Handler>; forgetLimits(): void } {
+    const scoped = new Map(plain.map((each) => [each.id, { ...each, id: scopedId(owner, each.id), owner }]))
+    for (const handler of scoped.values()) this.#refuseTaken(handler)
+    return {
+      scoped,
+      forgetLimits: this.#namedLimits.register(JSON.stringify([owner.tenantId, owner.key]), plain),
+    }
+  }
+
   #refuseTaken({ id, owner }: Handler): void {
     const existing = this.named(id)
     const isTaken = existing !== undefined || this.#pendingIds.has(id)
@@ -288,8 +301,10 @@ export class Registry {
       throw taken(describeHandler(id))
   }
 
-  #install(deployment: Deployment): void {
-    const { tenantId, key, handlers } = deployment
+  #install({ tenantId, key }: Owner, scoped: Map<string, Handler>, definitionId?: string): void {
+    const earlier = this.deployment(tenantId, key)
+    const handlers = new Map([...(earlier?.handlers ?? []), ...scoped])
+    const deployment = { tenantId, key, handlers, definitionId: definitionId ?? earlier?.definitionId }
     const ofKey = this.#deployments.get(key) ?? new Map<string, Deployment>()
     this.#deployments.set(key, ofKey.set(tenantId, deployment))
     for (const [plainId, handler] of handlers) {

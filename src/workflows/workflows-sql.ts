@@ -115,11 +115,12 @@ export async function saveDefinition(db: Db, row: Row<'definitions'>, spec?: Wor
   )
 }
 
-/** The versions that a workflow's unfinished runs follow. */
+/** The versions that unfinished runs follow, with the count of each: those of one workflow, or of all. */
 export function versionsInUse(
   db: Db,
-  definitionId: string,
-): Promise<{ definitionId: string; version: number }[]> {
-  return db.rows(sql`select distinct definition_id as "definitionId", definition_version as version from ${db.t.runs}
-    where ${IS_LIVE} and definition_id = ${definitionId}`)
+  definitionId?: string,
+): Promise<{ definitionId: string; version: number; runs: number }[]> {
+  return db.rows(sql`select definition_id as "definitionId", definition_version as version, count(*)::int4 as runs
+    from ${db.t.runs} where ${IS_LIVE} ${definitionId === undefined ? sql`` : sql`and definition_id = ${definitionId}`}
+    group by 1, 2 order by 1, 2`)
 }

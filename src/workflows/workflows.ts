@@ -2,6 +2,7 @@
 // never changes for each version. A save that changes the spec or the key adds a version, while enabling and disabling
 // do not. Each save also sets the time of the next cron tick.
 import { isDeepStrictEqual } from 'node:util'
+import { name, options, parseArgument } from '../base/arguments.js'
 import { type Issue, MillraceError, notFound, quote, refusal } from '../base/errors.js'
 import { newId } from '../base/ids.js'
 import { isRecord, Json } from '../base/json.js'
@@ -21,6 +22,7 @@ import { lookupId, parsePageOptions, parseWorkflowQuery } from '../queries/parse
 import { type Page, present } from '../types/records.js'
 import type { WorkflowDefinition, WorkflowSpec } from '../types/workflows.js'
 import {
+  type DefinitionName,
   type DefinitionRow,
   findDefinition,
   listDefinitions,
@@ -52,6 +54,8 @@ function definitionView({
 }
 
 type KeyedWorkflow = ParsedWorkflow & { key: string }
+
+const byKey = options({ tenantId: name, key: name })
 
 const VERSION_CURSOR = /^version:(\d{1,9})$/
 
@@ -194,9 +198,22 @@ export class Workflows {
     })
   }
 
-  async get(id: unknown): Promise<WorkflowDefinition | null> {
-    const row = await findDefinition(await this.#runtime.database.open(), { id: lookupId(id) })
-    return row && this.#sees(row) ? definitionView(row) : null
+  async get(idOrKey: unknown): Promise<WorkflowDefinition | null> {
+    const names = isRecord(idOrKey) ? this.#namesOfKey(idOrKey) : [{ id: lookupId(idOrKey) }]
+    const db = await this.#runtime.database.open()
+    for (const each of names) {
+      const row = await findDefinition(db, each)
+      if (row) return this.#sees(row) ? definitionView(row) : null
+    }
+    return null
+  }
+
+  /** A key means the tenant's own workflow, and else the shared one, as it does to `startRun`. */
+  #namesOfKey(given: Record<string, unknown>): DefinitionName[] {
+    const { tenantId, key } = parseArgument(byKey, { ...given, tenantId: given.tenantId ?? this.#tenantId })
+    // Whether another tenant has such a workflow must not show.
+    if (!this.#sees({ tenantId })) return []
+    return [...new Set([tenantId, ALL_TENANTS])].map((owner) => ({ tenantId: owner, key }))
   }
 
   async version(id: unknown, version: number): Promise<WorkflowDefinition | undefined> {
@@ -251,7 +268,7 @@ export class Workflows {
     return saved
   }
 
-  #sees({ tenantId }: DefinitionRow): boolean {
+  #sees({ tenantId }: { tenantId: string }): boolean {
     return this.#tenantId === undefined || tenantId === this.#tenantId || tenantId === ALL_TENANTS
   }
 

@@ -54,6 +54,11 @@ const RULES = {
   'POST /api/runs/:id/cancel': { viewer: 403, stranger: 404, of: 'waiting' },
   'POST /api/runs/retry': { viewer: 403, stranger: 200, body: everything },
   'POST /api/runs/resume': { viewer: 403, stranger: 200, body: everything },
+  'POST /api/runs/upgrade': {
+    viewer: 403,
+    stranger: 200,
+    body: { filter: { tenantId: 'acme', workflow: 'hold' } },
+  },
   'POST /api/runs/cancel': { viewer: 403, stranger: 200, body: { filter: { tenantId: 'acme' } } },
   'PUT /api/workflows/:id': { viewer: 403, stranger: 403, of: 'key', body: workflow() },
   'POST /api/workflows/:id/disable': { viewer: 403, stranger: 404, of: 'workflow' },

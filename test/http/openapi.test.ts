@@ -122,6 +122,7 @@ test('the replies of every route fit the document, whatever handlers return, log
     await send(name, [], { body: { ids: [failed.id], definitionVersion: 1 } })
   await send('retryRuns', [], { body: { filter: { status: 'failed' } } })
   await send('resumeRuns', [], { body: { filter: { status: 'paused' } } })
+  await send('upgradeRuns', [], { body: { filter: { definitionId: workflowId }, dryRun: true } })
   await send('cancelRuns', [], { body: { filter: { status: ['waiting'], payload: { id: 1 } } } })
   for (const name of ['disableWorkflow', 'enableWorkflow']) await send(name, [workflowId])
   for (const name of ['me', 'countRuns', 'getMetrics', 'checkHealth', 'getOpenApi']) await send(name)

@@ -161,6 +161,7 @@ export class Archive {
         .get(runId)
         .messages.set(key, { message, dueAt: typeof dueAt === 'number' ? dueAt : this.now + dueAt.afterMs })
     kept.run = copyOf(runState.run)
+    kept.version = runState.version
     kept.entries.push(...changes.entries.map((entry) => ({ ...entry, at: entry.at ?? this.now })))
     for (const step of changes.steps.keys()) kept.steps.set(step.path, copyOf(step))
     for (const [path, task] of changes.tasks) {

@@ -1,9 +1,8 @@
 import fc from 'fast-check'
 import { expect, test } from 'vitest'
-import { CleanUpOrder } from '../chaos/check/clean-up-order.js'
-import { checkRun } from '../chaos/check/run.js'
 import { diceFrom } from '../chaos/dice.js'
 import { cases, TIMEOUT_MS } from '../support/seed.js'
+import { faultsOf } from './faults.js'
 import { Simulation } from './simulation.js'
 
 /** Evenly spread choices that shrink towards the plainest, which is also what follows the last. */
@@ -12,44 +11,6 @@ const tape = (length: number) => fc.noBias(fc.array(fc.nat(999), { maxLength: le
 function diceOn(numbers: number[]) {
   let drawn = 0
   return diceFrom(() => (numbers[drawn++] ?? 0) / 1000)
-}
-
-/** The chaos checker's objections to each run, and whatever a run has left behind. */
-function faultsOf({ archive, definitions, payload, isRepaired, mayBeCanceled }: Simulation) {
-  const faults: string[] = []
-  const cleanUpOrder = new CleanUpOrder()
-  for (const {
-    run,
-    version,
-    steps,
-    entries,
-    claims,
-    tasks,
-    messages,
-    subscriptions,
-  } of archive.runs.values()) {
-    const record = {
-      ...{ id: run.id, status: run.status, code: run.error?.code, isStarted: run.startedAt !== null },
-      ...{ payload, entries, claims, isRepaired, mayBeCanceled: mayBeCanceled || run.parentRunId !== null },
-      definition: definitions.get(version.key),
-      steps: [...steps.values()].map((step) => ({
-        ...step,
-        result: step.result?.shared,
-        code: step.error?.code,
-        child: step.state.child?.runId,
-      })),
-    }
-    checkRun(
-      record,
-      (id) => archive.runs.get(id)?.run.status,
-      (rule, message) => faults.push(`${version.key}: ${rule}: ${message}`),
-    )
-    cleanUpOrder.noteRun(record)
-    for (const left of [tasks, messages, subscriptions])
-      if (left.size > 0) faults.push(`${version.key} has left ${[...left.keys()]}`)
-  }
-  cleanUpOrder.check((rule, message) => faults.push(`${rule}: ${message}`))
-  return faults
 }
 
 function holdsAfter(meddling: fc.Arbitrary<number>, count: number) {

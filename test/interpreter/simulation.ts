@@ -1,6 +1,8 @@
 // One random workflow, with its workers, timers and users acting in a random order.
 import assert from 'node:assert/strict'
+import { stepRunId } from '../../src/base/ids.js'
 import { Json } from '../../src/base/json.js'
+import { parseSpec } from '../../src/definition/validate.js'
 import { answerWait } from '../../src/interpreter/answers.js'
 import { cancel, pause, resume } from '../../src/interpreter/control.js'
 import { definitionOf } from '../../src/interpreter/lists.js'
@@ -8,6 +10,9 @@ import { deliverDue } from '../../src/interpreter/messages.js'
 import { report } from '../../src/interpreter/outcomes.js'
 import { retry } from '../../src/interpreter/retry.js'
 import { surroundings } from '../../src/interpreter/scope.js'
+import { Matching } from '../../src/interpreter/upgrade/matching.js'
+import { moveRun, restartInPlace } from '../../src/interpreter/upgrade/move.js'
+import { UpgradeRefusal } from '../../src/interpreter/upgrade/refusal.js'
 import { isCleanUp } from '../chaos/check/record.js'
 import type { Dice } from '../chaos/dice.js'
 import { GO, HALT, randomPayload, richWorkflow } from '../chaos/workflows.js'
@@ -42,6 +47,9 @@ export class Simulation {
   readonly story: string[] = []
   readonly payload
   readonly root
+  /** Each call of a handler, with the `config` of its step. */
+  readonly calls = []
+  retriesFromSteps = true
   isRepaired = false
   mayBeCanceled = false
   readonly #dice: Dice
@@ -69,15 +77,46 @@ export class Simulation {
   }
 
   /** Gives the run all that it may be waiting for, and works until nothing is left to do. */
-  finish() {
+  finish(awaited = this.definitions.get('main').awaited) {
     this.#happen('resume')
     this.#happen('signal')
-    for (const name of this.definitions.get('main').awaited) this.#answer(name)
+    for (const name of awaited) this.#answer(name)
     for (let n = 0; n < MOST_EVENTS; n++) {
       const first = this.#dice.weighted(WORK)
       if (![first, ...Object.keys(WORK)].some((event) => this.#happen(event))) return
     }
     assert.fail(`It was still busy after ${MOST_EVENTS} events`)
+  }
+
+  /** As `finish`, for a workflow whose waits were not planned. It answers and signals them as they open. */
+  finishAnswering() {
+    const { root } = this
+    for (let round = 0; round === 0 || root.run.state.phase !== 'done'; round++) {
+      assert(round < 200, `The run is still ${root.run.status}`)
+      for (const { seq, status, state } of [...root.steps.values()])
+        if (status === 'scheduled' && state.slot) this.#answer(stepRunId(root.run.id, seq))
+      this.finish([])
+    }
+  }
+
+  /** Moves the run to a new version, whatever its status. Returns the reason if that is refused. */
+  upgrade(fields: object, rename?: Map<string, string>) {
+    const { root, archive } = this
+    const target = {
+      ...root.version,
+      version: root.version.version + 1,
+      spec: parseSpec({ name: 'main', ...fields }),
+    }
+    const what = `upgrade to ${JSON.stringify({ ...fields, rename: rename && [...rename] })}`
+    try {
+      this.#apply(what, root, (runState) =>
+        moveRun(runState, new Matching(root.version, target, rename), archive.now),
+      )
+    } catch (error) {
+      if (error instanceof UpgradeRefusal) return error.message
+      this.story.push(what)
+      throw error
+    }
   }
 
   /** Returns false if there was no occasion for it. */
@@ -89,7 +128,7 @@ export class Simulation {
     const dueTimes = (kept) =>
       [...kept.messages.values()].filter(({ isHeld }) => !isHeld).map(({ dueAt }) => dueAt)
     const withOne = (items, act) => items.length > 0 && act(dice.pick(items)) !== null
-    const { steps, awaited } = this.definitions.get('main')
+    const { awaited } = this.definitions.get('main')
     switch (event) {
       case 'claim':
         return withOne(
@@ -138,8 +177,11 @@ export class Simulation {
       case 'resume':
         return this.#command('resume', resume)
       case 'retry': {
-        const from = root.run.status !== 'failed' || dice.chance(0.2) ? dice.pick(steps).name : undefined
-        return this.#command(`retry from ${from}`, (runState) => retry(runState, from))
+        const isFromStep = this.retriesFromSteps && (root.run.status !== 'failed' || dice.chance(0.2))
+        const from = isFromStep ? dice.pick(root.version.spec.steps).name : undefined
+        return this.#command(`retry from ${from}`, (runState) =>
+          retry(runState, from, restartInPlace(runState, from)),
+        )
       }
       default:
         this.isRepaired = true
@@ -154,7 +196,10 @@ export class Simulation {
     try {
       this.#apply(what, this.root, event)
     } catch (error) {
-      if (error.code !== 'INVALID_STATE') throw error
+      // An upgrade may have removed or renamed the wait that is answered.
+      const isOutdated =
+        this.root.version.version > 1 && (error.code === 'NOT_FOUND' || error instanceof UpgradeRefusal)
+      if (error.code !== 'INVALID_STATE' && !isOutdated) throw error
     }
   }
 
@@ -174,6 +219,7 @@ export class Simulation {
     assert(!kept.run.state.paused, 'A step of a paused run could be claimed')
     assert(isCleanUp(path) || kept.run.endedAt === null, 'A step of an ended run could be claimed')
     kept.claims.push({ seq: step.seq, startedAt: task.startedAt })
+    this.calls.push({ kept, path, config: definitionOf(runState, step).config })
     this.#running.push({
       kept,
       path,

@@ -57,6 +57,7 @@ const added = <Name extends string>(...names: Name[]) =>
 
 const ending = released('completed', 'failed', 'canceled')
 const search = { ...released('resourceId', 'cursor'), taken: ADDED } as const
+const layout = { kind: ADDED, from: ADDED, to: ADDED, steps: ADDED, branch: ADDED } as const
 
 const lineage = namesOf<Lineage>()({
   ...released('depth', 'quiet', 'trace'),
@@ -80,6 +81,8 @@ const runState = namesOf<StoredRunState>()({
   expiresAt: ADDED,
   expired: ADDED,
   withheld: { missing: ADDED, partial: ADDED },
+  layouts: layout,
+  waitNames: ADDED,
 })
 
 const stepState = namesOf<StoredStepState>()({
@@ -96,6 +99,8 @@ const stepState = namesOf<StoredStepState>()({
     'closed',
   ),
   ...released('route', 'emptyPasses', 'slot'),
+  layouts: layout,
+  outdated: ADDED,
   abort: released('stopped', 'revived'),
   progress: released('fraction', 'message'),
   lanes: released('idle', 'open', 'completed', 'failed'),

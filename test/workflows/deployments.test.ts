@@ -141,7 +141,10 @@ describe('a workflow that is deployed for a tenant', () => {
     await engine.deploy(renamed, ACME)
     engine.registerAction('bill/charge', () => ok('kept'))
     await engine.deploy(renamed, ACME)
-    expect(lines.map((line) => JSON.parse(line).handlers)).toEqual([['bill/charge']])
+    expect(lines.map((line) => JSON.parse(line))).toMatchObject([
+      { handlers: ['bill/charge'] },
+      { count: 1, added: ['pay'], removed: ['charge'] },
+    ])
     await engine.start()
     expect(await planOf(engine, id)).toBe('kept')
   })

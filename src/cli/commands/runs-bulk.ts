@@ -3,7 +3,7 @@ import { RUN_FILTERS } from '../../base/filters.js'
 import type { Engine } from '../../engine/api.js'
 import { parseRunFilter } from '../../queries/parse.js'
 import { countMatching } from '../../queries/search.js'
-import type { RunQuery } from '../../types/calls.js'
+import type { RefusedRuns, RunQuery } from '../../types/calls.js'
 import { present, type WorkflowStatus } from '../../types/records.js'
 import { withEngine } from '../connect.js'
 import { UsageError } from '../failures.js'
@@ -12,6 +12,7 @@ import type { GlobalFlags } from '../flags.js'
 import { keepHeapSmall } from '../heap.js'
 import { confirm } from '../terminal/confirm.js'
 import { report, tell } from '../terminal/output.js'
+import { refusalLines } from '../views/refusals.js'
 import { counted } from '../views/words.js'
 
 export interface BulkFlags extends GlobalFlags, FilterFlags {
@@ -26,7 +27,7 @@ export interface BulkCommand {
   end: 'to' | 'endedTo'
   question: string
   done: string
-  change(engine: Engine, filter: RunQuery): Promise<{ count: number }>
+  change(engine: Engine, filter: RunQuery): Promise<{ count: number; refused?: RefusedRuns[] }>
 }
 
 /** Whether a command names one run. It must do that or give a filter. */
@@ -58,6 +59,9 @@ export function changeMatching(flags: BulkFlags, command: BulkCommand): Promise<
     if (!flags.yes) await confirm(question)
     keepHeapSmall()
     const changed = await command.change(engine, filter)
-    report(flags, changed, () => [`${done} ${counted(changed.count, 'run')}.`])
+    report(flags, changed, () => [
+      `${done} ${counted(changed.count, 'run')}.`,
+      ...refusalLines(changed.refused),
+    ])
   })
 }

@@ -77,9 +77,13 @@ export function cancel(flags: BulkFlags & { reason?: string }, id?: string): Pro
   })
 }
 
-export function retry(flags: BulkFlags & { fromStep?: string }, id?: string): Promise<void> {
+export function retry(
+  flags: BulkFlags & { fromStep?: string; latest?: boolean },
+  id?: string,
+): Promise<void> {
   const { fromStep } = flags
-  if (namesOneRun(flags, id)) return steer(flags, (engine) => engine.retryRun(id, { fromStep }))
+  const version = flags.latest ? 'latest' : undefined
+  if (namesOneRun(flags, id)) return steer(flags, (engine) => engine.retryRun(id, { fromStep, version }))
   if (fromStep !== undefined)
     throw new UsageError('--from-step is for one run. Give its id, or leave the flag out.')
   return changeMatching(flags, {
@@ -88,7 +92,7 @@ export function retry(flags: BulkFlags & { fromStep?: string }, id?: string): Pr
     end: 'endedTo',
     question: 'Retry?',
     done: 'Retried',
-    change: (engine, filter) => engine.retryRuns(filter),
+    change: (engine, filter) => engine.retryRuns(filter, { version }),
   })
 }
 

@@ -121,6 +121,7 @@ function detailOf({ type, detail = {} }: RunTimelineEntry): string {
     level !== undefined && level !== 'info' && `${level}:`,
     error ?? message ?? reason,
     data,
+    type === 'run_upgraded' && `from version ${detail.fromVersion} to ${detail.toVersion}`,
     type === 'answer_held' && `an answer for ${detail.stepName}`,
   ]
   return parts

@@ -37,8 +37,17 @@ const RUN = changing(RUN_STATE, ['started_at', 'ended_at'])
 /** Advances the runs that are unlocked and still at the revision that was read, and returns their ids. */
 export const advancedRuns = part<Owned>(
   'advanced',
-  { id: RUN_ID, read_at: ['instant', ({ runState }) => runState.run.updatedAt], ...RUN_STATE },
-  ({ t }, v) => sql`update ${t.runs} r set (updated_at, ${RUN.names}) = (clock.now, ${RUN.values})
+  {
+    id: RUN_ID,
+    read_at: ['instant', ({ runState }) => runState.run.updatedAt],
+    upgraded_to: [
+      'int4',
+      ({ runState: { run, changes } }) => (changes.upgraded ? run.definitionVersion : null),
+    ],
+    ...RUN_STATE,
+  },
+  ({ t }, v) => sql`update ${t.runs} r set (updated_at, ${RUN.names}) = (clock.now, ${RUN.values}),
+      definition_version = coalesce(v.upgraded_to, r.definition_version)
     from clock, ${v},
       lateral (select ctid as at from ${t.runs} where id = v.id and ${isStillAt('v.revision - 1', 'v.read_at')} for no key update skip locked) found
     where r.ctid = found.at returning r.id`,

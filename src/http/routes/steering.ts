@@ -1,10 +1,13 @@
 import { z } from 'zod'
-import { options } from '../../base/arguments.js'
-import { name, nothing, object, runFilter, text } from '../inputs.js'
+import { options, whole } from '../../base/arguments.js'
+import type { UpgradeOptions } from '../../types/calls.js'
+import { choice, flag, name, nothing, object, runFilter, text } from '../inputs.js'
 import { outputs } from '../outputs.js'
 import { route } from '../route.js'
 
 const changed = z.object({ count: z.int() })
+const refused = z.array(z.object({ reason: z.string(), count: z.int(), runIds: z.array(z.string()) }))
+const version = choice(['latest'])
 
 export const steeringRoutes = [
   route({
@@ -13,10 +16,29 @@ export const steeringRoutes = [
     path: '/api/runs/retry',
     summary: 'Retry every failed run that matches',
     access: 'operator',
-    body: options({ filter: runFilter, reason: text.optional() }),
+    body: options({ filter: runFilter, reason: text.optional(), version: version.optional() }),
     filterOf: (body) => body.filter,
-    returns: changed,
-    handle: ({ engine, body }) => engine.retryRuns(body.filter),
+    returns: changed.extend({ refused: refused.optional() }),
+    handle: ({ engine, body }) => engine.retryRuns(body.filter, { version: body.version }),
+  }),
+  route({
+    name: 'upgradeRuns',
+    method: 'POST',
+    path: '/api/runs/upgrade',
+    summary: 'Move the unfinished and failed runs that match to another version of their workflow',
+    access: 'operator',
+    body: options({
+      filter: runFilter,
+      toVersion: whole(1)
+        .meta({ type: 'integer', minimum: 1, description: 'By default the latest.' })
+        .optional(),
+      rename: object.meta({ type: 'object', additionalProperties: { type: 'string' } }).optional(),
+      dryRun: flag.optional(),
+    }),
+    filterOf: (body) => body.filter,
+    returns: z.object({ upgraded: z.int(), refused }),
+    handle: ({ engine, body: { filter, ...settings } }) =>
+      engine.upgradeRuns(filter, settings as UpgradeOptions),
   }),
   route({
     name: 'cancelRuns',
@@ -56,7 +78,7 @@ export const steeringRoutes = [
     path: '/api/runs/:id/retry',
     summary: 'Go on with a failed run, or run an ended one afresh from a step',
     access: 'operator',
-    body: options({ fromStep: name }).partial(),
+    body: options({ fromStep: name, version }).partial(),
     returns: outputs.Run,
     handle: ({ engine, params, body }) => engine.retryRun(params.id, body),
   }),

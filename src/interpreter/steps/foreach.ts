@@ -112,7 +112,8 @@ function* advance(stepContext: StepContext<'foreach'>, most: number): Flow<Move>
   const { total = 0, opened = 0, closed = 0 } = step.state
   if (closed === total) return { to: 'complete', result: yield* gatherResults(stepContext) }
   const allowed = Math.min(total, closed + (definition.maxConcurrency ?? DEFAULT_CONCURRENCY))
-  step.state.opened = Math.min(allowed, opened + most)
+  // More items than that may be open already, if an upgrade has lowered `maxConcurrency`.
+  step.state.opened = Math.max(opened, Math.min(allowed, opened + most))
   if (step.state.opened < allowed) runState.schedule(timerKey(step), { type: 'timer', path: step.path }, NOW)
   const sequences = Array.from({ length: step.state.opened - opened }, (_, n) => itemSequence(opened + n))
   if (runState.run.state.retries === 0)
@@ -135,4 +136,5 @@ export const foreach: StepKind<'foreach'> = {
     return yield* advance(stepContext, 1)
   },
   woken: (stepContext) => advance(stepContext, ITEMS_PER_PAGE),
+  upgraded: (stepContext) => advance(stepContext, ITEMS_PER_PAGE),
 }

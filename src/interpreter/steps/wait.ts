@@ -20,10 +20,11 @@ import {
   UNFINISHED,
 } from '../signal-search.js'
 import type { Message } from '../stored.js'
-import { answerKey, CLOSED, waitKeyOf } from '../wait-keys.js'
+import { answerKey, CLOSED, nameInKeys, waitKeyOf } from '../wait-keys.js'
 import { renderTime } from './time-field.js'
 
 const UNANSWERED: Move = { to: 'skip', reason: 'replayOption' }
+const LISTENED_BY = ['signal', 'resourceId', 'filter', 'lookbackMs'] as const
 
 /** What a wait listens for, unless it takes an answer and no signal. */
 export function* wantedByWait({
@@ -37,7 +38,7 @@ export function* wantedByWait({
   const seen = filter === undefined ? {} : yield* variables(runState, step, definition.config)
   const deadline = typeof step.scheduledFor === 'number' ? step.scheduledFor : Number.POSITIVE_INFINITY
   // The run marks each signal that this wait takes, so that another item or iteration does not take the same one.
-  const takenPrefix = takenKey(step.name)
+  const takenPrefix = takenKey(nameInKeys(runState, step.name))
   const isTaken = ({ id }: Signal): boolean =>
     runState.changes.values.size > 0 && runState.changes.values.has(takenPrefix + id)
   const origin = runState.run.state.inherits?.origin
@@ -79,22 +80,26 @@ function* timeoutOf(stepContext: StepContext<'wait'>): Flow<Instant | undefined>
   return timeoutMs === undefined ? undefined : { afterMs: timeoutMs }
 }
 
+/** Subscribes, or takes the wait key. Gives a move if the wait ends at once. */
+function* listen(stepContext: StepContext<'wait'>): Flow<Move | undefined> {
+  const { runState, step, definition } = stepContext
+  if (definition.signal === undefined) {
+    step.state.slot = waitKeyOf(runState, step)
+    const early = yield* takeAnswer(stepContext)
+    if (early && !hasOffers(step)) return early
+    if (!early && runState.run.state.replay?.skipWaits) return UNANSWERED
+    // Clear an answer that is now an offer, or the `CLOSED` mark of an earlier run of `finally` or of a failure.
+    if (yield* runState.value(answerKey(step.state.slot))) runState.setValue(answerKey(step.state.slot), null)
+  } else {
+    const seen = yield* variables(runState, step, definition.config)
+    step.state.search = subscribe(runState, step.path, definition.signal, definition.resourceId, seen)
+  }
+  return undefined
+}
+
 export const wait: StepKind<'wait'> = {
   *begin(stepContext): Flow<Move> {
-    const { runState, step, definition } = stepContext
-    if (definition.signal === undefined) {
-      step.state.slot = waitKeyOf(runState, step)
-      const early = yield* takeAnswer(stepContext)
-      if (early && !hasOffers(step)) return early
-      if (!early && runState.run.state.replay?.skipWaits) return UNANSWERED
-      // Clear an answer that is now an offer, or the `CLOSED` mark of an earlier run of `finally` or of a failure.
-      if (yield* runState.value(answerKey(step.state.slot)))
-        runState.setValue(answerKey(step.state.slot), null)
-    } else {
-      const seen = yield* variables(runState, step, definition.config)
-      step.state.search = subscribe(runState, step.path, definition.signal, definition.resourceId, seen)
-    }
-    return { to: 'sleep', until: yield* timeoutOf(stepContext) }
+    return (yield* listen(stepContext)) ?? { to: 'sleep', until: yield* timeoutOf(stepContext) }
   },
 
   *woken(stepContext, message): Flow<Move> {
@@ -114,8 +119,21 @@ export const wait: StepKind<'wait'> = {
     if (message.type !== 'timer') return STAY
     if (onTimeout === 'continue') return { to: 'complete', result: Json.of({ timedOut: true }) }
     const awaited = signal === undefined ? 'answer' : `${quote(signal)} signal`
-    const bound = timeoutAt === undefined ? `within ${timeoutMs} ms` : 'by its timeoutAt'
+    // After an upgrade, the timer may be one that the definition no longer has.
+    const byTime = timeoutAt === undefined ? 'by its deadline' : 'by its timeoutAt'
+    const bound = timeoutMs === undefined ? byTime : `within ${timeoutMs} ms`
     throw new StepFailure('WAIT_TIMEOUT', `No ${awaited} came ${bound}.`)
+  },
+
+  /** A wait for something else than before listens anew, and keeps its timer. An answer that it holds still counts. */
+  *upgraded(stepContext, before): Flow<Move> {
+    const { runState, step, definition } = stepContext
+    if (LISTENED_BY.every((field) => before[field] === definition[field]) || (yield* takeAnswer(stepContext)))
+      return STAY
+    if (step.state.search) runState.changes.subscriptions.set(step.path, null)
+    Object.assign(step.state, { search: undefined, slot: undefined })
+    runState.touch(step)
+    return (yield* listen(stepContext)) ?? STAY
   },
 
   release({ runState, step, definition }, stopped) {
