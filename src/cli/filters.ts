@@ -1,5 +1,6 @@
 import { notFound } from '../base/errors.js'
-import type { Filter } from '../base/filters.js'
+import { type Filter, RUN_FILTERS } from '../base/filters.js'
+import type { RunQuery } from '../types/calls.js'
 import { present } from '../types/records.js'
 import type { Connection } from './connect.js'
 import { UsageError } from './failures.js'
@@ -38,4 +39,14 @@ export async function workflowId(
   const [found] = await runtime.reader.recordCache.workflows(db, [{ tenantId: tenant, keyOrId: workflow }])
   if (!found) throw notFound('workflow', workflow)
   return found.definitionId
+}
+
+/** The filter of runs that the flags give. Without a tenant, a key in `--workflow` stands for every workflow that has it. */
+export async function runFilterOf(connection: Connection, flags: FilterFlags): Promise<RunQuery> {
+  const { definitionId: _, ...filter }: RunQuery = filterOf(RUN_FILTERS, flags)
+  const named =
+    flags.tenant === undefined
+      ? { workflow: flags.workflow }
+      : { definitionId: await workflowId(connection, flags) }
+  return { ...filter, ...present(named) }
 }

@@ -1,5 +1,5 @@
-import type { Page, StreamEntry } from '../types/records.js'
 import type { Retried, RetryOptions, Upgraded, UpgradeOptions } from '../types/calls.js'
+import type { Page, StreamEntry } from '../types/records.js'
 import type { OverviewRange, RunCount, TriggerExplanation } from '../types/reports.js'
 import type { RunStore, RunStoreOptions } from './run-store.js'
 import type {

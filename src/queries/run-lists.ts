@@ -118,12 +118,14 @@ async function byIndex(db: Db, { status, payload, ...filter }: RunQuery): Promis
   const window = pageWindow(runs, filter)
   const statuses = status ? [...new Set(status)].map((each) => eq(runs.status, each)) : [undefined]
   const ofPayload = payload && signalOfEach(db, { payload })
-  const ofWorkflows: (SQL | undefined)[] = []
-  for (const each of await splitByWorkflow(db, filter)) ofWorkflows.push(...(await byWorkflow(db, each)))
-  const ranges = ofWorkflows.flatMap((where) =>
-    statuses.map((ofStatus) => and(where, ofStatus, window, ofPayload) ?? sql`true`),
-  )
-  return withinImpliedSpans(db, { ...filter, status }, ranges)
+  const ranges: SQL[] = []
+  for (const each of await splitByWorkflow(db, filter)) {
+    const own = (await byWorkflow(db, each)).flatMap((where) =>
+      statuses.map((ofStatus) => and(where, ofStatus, window, ofPayload) ?? sql`true`),
+    )
+    ranges.push(...(await withinImpliedSpans(db, { ...each, status }, own)))
+  }
+  return ranges
 }
 
 /**

@@ -162,6 +162,7 @@ test('runs are found by when they ended and by their version, however long befor
   const ofVersions = [[early.id, slow.id], [second.id], [debounced], [], []]
   for (const [n, expected] of ofVersions.entries()) {
     expect(await found({ definitionId: definition.id, definitionVersion: n + 1 })).toEqual(expected)
+    expect(await found({ workflow: definition.id, definitionVersion: n + 1 })).toEqual(expected)
     expect(await found({ definitionVersion: n + 1 })).toEqual(expected)
   }
   expect(await engine.retryRuns({ endedTo: endedAt })).toEqual({ count: 0 })
@@ -211,7 +212,7 @@ test('ids takes up to 1,000, also through a real server, and an empty list match
 test('the command lists, retries and cancels by a filter', async () => {
   const { cli, engine } = await connected()
   engine.registerAction('work', (ctx) => fail(ctx.trigger.payload.why))
-  await engine.createWorkflow(workflow())
+  await engine.createWorkflow(workflow(undefined, { key: 'sync' }))
   await engine.start()
   const failed = async (why) =>
     (await runsOf(engine, (await engine.emit(signal({ payload: { why } }))).id))[0]
@@ -229,7 +230,7 @@ test('the command lists, retries and cancels by a filter', async () => {
   expect(shown).toContain(fingerprint)
   expect(ids(listed)).toEqual([down.id])
   expect(await cli.json('runs retry --yes --fingerprint', fingerprint)).toEqual({ count: 1 })
-  expect(await cli.ok('runs cancel --yes --tenant acme')).toContain('Canceled 1 run.')
+  expect(await cli.ok('runs cancel --yes --workflow sync')).toContain('Canceled 1 run.')
 })
 
 test.skipIf(lacksRelease())(

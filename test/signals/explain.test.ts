@@ -129,6 +129,16 @@ test("the signal of a startRun, a child or a run's ending has its entries too", 
   expect([await ending(parent), await ending(child)]).toEqual([{ alarm: 'started' }, { alarm: 'filtered' }])
 })
 
+test("a schedule's tick has one entry, also when a limit skips it", async () => {
+  const { engine, clock, define, outcomes } = await rig()
+  await define('bystander')
+  await define('single', { concurrency: { limit: 1, onLimit: 'skip' } }, [WAIT])
+  await engine.upsertSchedule({ tenantId: 'acme', key: 'often', workflow: 'single', everyMs: '1m' })
+  await clock.advance('2m')
+  const { items } = await engine.listTriggers()
+  expect(await Promise.all(items.map(outcomes))).toEqual([{ single: 'concurrency' }, { single: 'started' }])
+})
+
 test('started lists the signals with or without a run, and a replay takes one off the list', async () => {
   const { engine, clock, define } = await rig()
   const { json, problem } = apiOf(engine)

@@ -54,13 +54,29 @@ test('with no worker, overdueMs tells how late a timer, a start or a tick is, un
     await engine.emit(signal({ tenantId }), { startAt })
   }
   await engine.createWorkflow(workflow(sleep, { tenantId: 'cron', cronExpression: '5 * * * *' }))
+  await engine.createWorkflow(workflow(sleep, { tenantId: 'scheduled', key: 'nap' }))
+  await engine.upsertSchedule({
+    tenantId: 'scheduled',
+    key: 'hourly',
+    workflow: 'nap',
+    cronExpression: '6 * * * *',
+  })
   await engine.createWorkflow(workflow([{ type: 'wait', name: 'paid', signal: 'paid' }]))
   await engine.emit(signal())
   await engine.pauseRun((await engine.listRuns({ tenantId: 'paused' })).items[0].id)
   expect((await engine.getStats()).overdueMs).toBe(0)
 
   time.now += 10 * MINUTE
-  const minutesLate = { timer: 9, paused: 0, startAt: 8, limited: 7, debounced: 6, cron: 5, acme: 0 }
+  const minutesLate = {
+    timer: 9,
+    paused: 0,
+    startAt: 8,
+    limited: 7,
+    debounced: 6,
+    cron: 5,
+    scheduled: 4,
+    acme: 0,
+  }
   for (const [tenantId, minutes] of Object.entries(minutesLate))
     expect((await engine.forTenant(tenantId).getStats()).overdueMs, tenantId).toBe(minutes * MINUTE)
   expect(await metrics()).toContain('\nmillrace_overdue_seconds 540\n')

@@ -4,10 +4,10 @@ import type { Engine } from '../../engine/api.js'
 import { parseRunFilter } from '../../queries/parse.js'
 import { countMatching } from '../../queries/search.js'
 import type { RefusedRuns, RunQuery } from '../../types/calls.js'
-import { present, type WorkflowStatus } from '../../types/records.js'
+import type { WorkflowStatus } from '../../types/records.js'
 import { withEngine } from '../connect.js'
 import { UsageError } from '../failures.js'
-import { type FilterFlags, filterOf, workflowId } from '../filters.js'
+import { type FilterFlags, filterOf, runFilterOf } from '../filters.js'
 import type { GlobalFlags } from '../flags.js'
 import { keepHeapSmall } from '../heap.js'
 import { confirm } from '../terminal/confirm.js'
@@ -43,8 +43,7 @@ export function changeMatching(flags: BulkFlags, command: BulkCommand): Promise<
   const { statuses, noun, end, question, done } = command
   return withEngine(flags, async (connection) => {
     const { engine, runtime } = connection
-    const definitionId = await workflowId(connection, flags)
-    const given: RunQuery = { ...filterOf(RUN_FILTERS, flags), ...present({ definitionId }) }
+    const given = await runFilterOf(connection, flags)
     // The filter is checked as it was given, since what is added below would hide that it is empty.
     const { status = statuses } = parseRunFilter(given, runtime.limits)
     const now = await (await runtime.database.open()).readClock()

@@ -1,10 +1,9 @@
 import { notFound } from '../../base/errors.js'
-import { RUN_FILTERS } from '../../base/filters.js'
 import type { Engine } from '../../engine/api.js'
 import { hasEnded, LIVE_STATUSES, type WorkflowRun } from '../../types/records.js'
 import { withEngine } from '../connect.js'
 import { Failure, UsageError } from '../failures.js'
-import { type FilterFlags, filterOf, workflowId } from '../filters.js'
+import { type FilterFlags, runFilterOf } from '../filters.js'
 import type { GlobalFlags } from '../flags.js'
 import { drained, print, printJson, printJsonWithList, report, tell } from '../terminal/output.js'
 import { runDetails, runTable, stepsOf, timelineLine } from '../views/run.js'
@@ -24,13 +23,13 @@ async function find(engine: Engine, id: string): Promise<WorkflowRun> {
 }
 
 export function list(flags: ListFlags): Promise<void> {
-  const filter = filterOf(RUN_FILTERS, flags)
   const { limit, cursor } = flags
   return withEngine(flags, async (connection) => {
-    // Without a tenant, a key stands for every workflow that has it.
-    const workflow = flags.tenant === undefined ? flags.workflow : undefined
-    const definitionId = workflow === undefined ? await workflowId(connection, flags) : undefined
-    const page = await connection.engine.listRuns({ ...filter, definitionId, workflow, limit, cursor })
+    const page = await connection.engine.listRuns({
+      ...(await runFilterOf(connection, flags)),
+      limit,
+      cursor,
+    })
     if (flags.json) return printJson(page, 2)
     if (page.items.length === 0) return tell('No runs found.')
     print(await runTable(connection.engine, page.items))
