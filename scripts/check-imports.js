@@ -8,7 +8,7 @@ import { fileURLToPath } from 'node:url'
 const LAYERS = [
   ['cli', 'dashboard', 'testing', 'http', 'client', 'embedded'],
   ['index', 'engine'],
-  ['worker'],
+  ['automations', 'worker'],
   ['schedules', 'signals', 'workflows'],
   ['maintenance', 'runs', 'queries'],
   ['dispatch'],

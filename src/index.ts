@@ -23,6 +23,7 @@ export { validateWorkflow } from './definition/validate.js'
 export type { Engine, StartOptions, StopOptions, TenantEngine } from './engine/api.js'
 export type { EngineConfig } from './engine/config.js'
 export { createEngine } from './engine/engine.js'
+export type { Automation, AutomationInput, Automations, Catalog } from './types/automations.js'
 export type {
   EmitOptions,
   PageOptions,

@@ -6,6 +6,7 @@ export type ErrorCode =
   | 'INVALID_DEFINITION'
   | 'INVALID_SIGNAL'
   | 'INVALID_STATE'
+  | 'CONFLICT'
   | 'NOT_FOUND'
   | 'LIMIT_EXCEEDED'
   | 'NOT_MIGRATED'

@@ -299,6 +299,13 @@ export const ANSWERERS: { [Kind in keyof Questions]: Answerer<Kind> } = {
       asked.map(({ runState, ask }) => ({ tenantId: runState.run.tenantId, keyOrId: ask })),
     ),
 
+  automation: (db, asked, recordCache) =>
+    recordCache.workflows(
+      db,
+      asked.map(({ runState, ask }) => ({ tenantId: runState.run.tenantId, keyOrId: ask })),
+      'automations',
+    ),
+
   async otherRun(db, asked, recordCache, loadRuns) {
     const runStates = await loadRuns(asked.map(({ ask }) => ask.runId))
     const found = asked.flatMap(({ ask }) => {

@@ -1,11 +1,11 @@
-import { sql } from 'drizzle-orm'
+import { type SQL, sql } from 'drizzle-orm'
 import { LRUCache } from 'lru-cache'
 import type { Json } from '../base/json.js'
 import { MIB } from '../base/limits.js'
 import type { Db } from '../db/db.js'
 import { fields, list, rowset } from '../db/rowset.js'
 import type { Row } from '../db/schema/index.js'
-import { EVERY_TENANT } from '../db/sql-terms.js'
+import { EVERY_TENANT, SPEC } from '../db/sql-terms.js'
 import type { Signal, Version } from '../interpreter/model.js'
 import { scopeOf } from '../interpreter/paths.js'
 import type { WorkflowSpec } from '../types/workflows.js'
@@ -35,19 +35,25 @@ export interface Found extends VersionId {
   isEnabled: boolean
 }
 
+interface WorkflowName {
+  tenantId: string
+  keyOrId: string
+}
+
+function numbered(names: WorkflowName[]): SQL {
+  return rowset('v', [...names.entries()], {
+    n: ['int4', ([n]) => n],
+    tenant_id: ['text', ([, name]) => name.tenantId],
+    name: ['text', ([, name]) => name.keyOrId],
+  })
+}
+
 /** What each key or id means to its tenant: the tenant's own workflow, else a shared one. */
-async function findForTenant(
-  db: Db,
-  names: { tenantId: string; keyOrId: string }[],
-): Promise<(Found | undefined)[]> {
+async function findForTenant(db: Db, names: WorkflowName[]): Promise<(Found | undefined)[]> {
   const { definitions } = db.t
   const rows = await db.hot<Found & { n: number }>(sql`
     select v.n, d.id as "definitionId", d.version, ${versionStamp(db, 'd.id', 'd.version')} as stamp, d.is_enabled as "isEnabled"
-    from ${rowset('v', [...names.entries()], {
-      n: ['int4', ([n]) => n],
-      tenant_id: ['text', ([, name]) => name.tenantId],
-      name: ['text', ([, name]) => name.keyOrId],
-    })} left join lateral (select * from ${definitions} where id = v.name limit 1) named
+    from ${numbered(names)} left join lateral (select * from ${definitions} where id = v.name limit 1) named
       on named.deleted_at is null and named.tenant_id in (v.tenant_id, ${EVERY_TENANT}),
     lateral (
       select * from (
@@ -56,6 +62,22 @@ async function findForTenant(
         select * from ${definitions} where tenant_id = any(array[v.tenant_id, ${EVERY_TENANT}]) and deleted_at is null
           and key = case when named.id is null then v.name else named.key end
       ) c order by tenant_id = ${EVERY_TENANT} limit 1) d`)
+  const found = new Map(rows.map((row) => [row.n, row]))
+  return names.map((_, n) => found.get(n))
+}
+
+/** What each key, or else each id, means among its tenant's automations. */
+async function findAutomations(db: Db, names: WorkflowName[]): Promise<(Found | undefined)[]> {
+  const { definitions } = db.t
+  const rows = await db.hot<Found & { n: number }>(sql`
+    select v.n, d.id as "definitionId", d.version, ${versionStamp(db, 'd.id', 'd.version')} as stamp, d.is_enabled as "isEnabled"
+    from ${numbered(names)}, lateral (
+      select * from (
+        select * from ${definitions} where tenant_id = v.tenant_id and automation_key = v.name and deleted_at is null
+        union all
+        select * from (select * from ${definitions} where id = v.name limit 1) named
+        where tenant_id = v.tenant_id and automation_key is not null and deleted_at is null
+      ) c order by automation_key <> v.name limit 1) d`)
   const found = new Map(rows.map((row) => [row.n, row]))
   return names.map((_, n) => found.get(n))
 }
@@ -108,16 +130,22 @@ export class RecordCache {
     if (unsure.size === 0) return found
     // The spec is sent only if it is not the one that is cached.
     const rows = await db.hot<
-      Required<VersionId> & { key: string | null; isShared: boolean; spec: Json | null }
+      Required<VersionId> & {
+        key: string | null
+        isShared: boolean
+        isAutomation: boolean
+        spec: Json | null
+      }
     >(sql`
-      select v.id as "definitionId", v.version, w.key, w.stamp, case when w.stamp is distinct from v.stamp then w.spec end as spec,
+      select v.id as "definitionId", v.version, w.key, w."isAutomation", w.stamp, case when w.stamp is distinct from v.stamp then w.spec end as spec,
         (select tenant_id = ${EVERY_TENANT} from ${db.t.definitions} where id = v.id) as "isShared"
       from ${rowset('v', [...unsure.values()], {
         id: ['text', (id) => id.definitionId],
         version: ['int4', (id) => id.version],
         stamp: ['text', (id) => id.stamp],
-      })}, lateral (select key, spec, ${STAMP} as stamp from ${db.t.versions} where definition_id = v.id and version = v.version limit 1) w`)
-    for (const { definitionId, version: number, key, isShared, stamp, spec } of rows) {
+      })}, lateral (select key, ${SPEC} as spec, automation_spec is not null as "isAutomation", ${STAMP} as stamp
+        from ${db.t.versions} where definition_id = v.id and version = v.version limit 1) w`)
+    for (const { definitionId, version: number, key, isShared, isAutomation, stamp, spec } of rows) {
       const cacheKey = versionKey({ definitionId, version: number })
       const version = spec
         ? {
@@ -125,6 +153,7 @@ export class RecordCache {
             version: number,
             key: key ?? undefined,
             isShared,
+            isAutomation,
             spec: spec.copy() as WorkflowSpec,
           }
         : (unsure.get(cacheKey)?.kept as Version)
@@ -137,9 +166,11 @@ export class RecordCache {
   /** The current version of the workflow that each key or id means to its tenant. */
   async workflows(
     db: Db,
-    names: { tenantId: string; keyOrId: string }[],
+    names: WorkflowName[],
+    among: 'workflows' | 'automations' = 'workflows',
   ): Promise<((Version & { isEnabled: boolean }) | undefined)[]> {
-    const found = names.length === 0 ? [] : await findForTenant(db, names)
+    const found =
+      names.length === 0 ? [] : await (among === 'workflows' ? findForTenant : findAutomations)(db, names)
     const versions = await this.versions(
       db,
       found.filter((row) => row !== undefined),

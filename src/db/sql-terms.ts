@@ -64,3 +64,6 @@ export function estimatedBytes(column: string): SQL {
     `(case when pg_column_compression(${column}) is null then pg_column_size(${column}) else greatest(pg_column_size(${column}), least(pg_column_size(${column}) * 100::int8, ${MIB})) end)`,
   )
 }
+
+/** A version's definition, as it was saved. See the column `automation_spec`. */
+export const SPEC = sql.raw('coalesce(automation_spec, spec)')

@@ -11,7 +11,7 @@ import { didYouMean } from '../base/suggest.js'
 import { Budget } from '../expressions/cel/budget.js'
 import { expressionFault, type VariableName } from '../expressions/expression.js'
 import { splitTemplate, templateFaults } from '../expressions/template.js'
-import type { Path } from './step-description.js'
+import type { Path, Unchecked } from './step-description.js'
 import { type TextRole, type TextSite, textWarning } from './template-warnings.js'
 
 export type Scope = readonly VariableName[]
@@ -42,6 +42,8 @@ export class Review {
   /** What `context` and `config` can hold. The rules add to them as they walk. */
   readonly stepNames = new Set<string>()
   readonly configKeys = new Set<string>()
+  /** Every step at any depth, each before those inside it. */
+  readonly steps: { step: Unchecked; at: Path }[] = []
   /** The expressions that have no fault. */
   readonly expressions: ExpressionSite[] = []
   readonly #pendingWarnings: { at: Path; message(): string | undefined }[] = []

@@ -14,6 +14,7 @@ const { list, name, oneOf, positiveDuration, template, text } = fieldSchemas
 const nested: z.ZodType = z.lazy(() => stepSchema)
 const steps = list(nested, 'steps', 1)
 const share = expecting('a number from 0 to 1')
+const meta = z.unknown().optional()
 
 export const schemas: Schemas = { ...fieldSchemas, step: nested, steps, graphNode: z.lazy(() => nodeSchema) }
 
@@ -34,6 +35,7 @@ const COMMON_FIELDS = {
   fallback: steps.optional(),
   compensate: name.optional(),
   queue: name.optional(),
+  meta,
 }
 
 const TYPE_NAMES = Object.keys(STEP_TYPES)
@@ -72,6 +74,7 @@ export const workflowSchema = fields({
   key: name.optional(),
   name,
   description: text.optional(),
+  meta,
   isEnabled: flag.optional(),
   triggerType: name.optional(),
   environmentFilter: name.optional(),

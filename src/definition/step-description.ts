@@ -11,6 +11,30 @@ export type Path = readonly PropertyKey[]
 /** A step as its author gave it. Any field may have the wrong shape, which the schema reports. */
 export type Unchecked = Record<string, unknown>
 
+/** The kinds of thing outside itself that an automation can name. */
+export type Reference = 'trigger' | 'action' | 'condition' | 'automation'
+
+/**
+ * What an automation may put in a field. `automation-rules.ts` applies it. A `free` field takes whatever is valid, and
+ * so must reach nothing outside the run. An `interval` or a `schedule` is held to `minIntervalMs`. `each` stands for the
+ * items of a list or the values of an object, and `fields` for an object that may have only those.
+ */
+export type Access =
+  | 'free'
+  | 'step'
+  | 'tenant'
+  | 'interval'
+  | 'schedule'
+  | Reference
+  | { each: Access }
+  | { fields: Record<string, Access> }
+
+export const STEPS: Access = { each: 'step' }
+
+export function free(...fields: string[]): Record<string, Access> {
+  return Object.fromEntries(fields.map((field) => [field, 'free']))
+}
+
 export interface StepDescription<Step = StoredStep> {
   /** The schemas of the fields that it has besides those of every step. */
   fields(schemas: Schemas): z.ZodRawShape
@@ -24,6 +48,8 @@ export interface StepDescription<Step = StoredStep> {
   pauses?(step: Unchecked): string[]
   /** Checks what a schema cannot, and passes each list of steps inside it to `check.steps`. */
   rules?(step: Unchecked, check: StepCheck): void
+  /** Those of its own fields that an automation may use. Without this, an automation cannot use the type at all. */
+  automation?(step: Unchecked): Record<string, Access>
 
   /** The lists of steps inside it, without its fallback. */
   lists?(step: Step): StoredStep[][]

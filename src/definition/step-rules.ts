@@ -85,6 +85,7 @@ export function reviewSteps(steps: unknown, at: Path, place: Place): void {
   for (const [index, step] of recordsOf(steps)) {
     const path = [...at, index]
     const { names = [], pauses, rules } = descriptionOf(step.type) ?? {}
+    review.steps.push({ step, at: path })
     reviewName(step.name, path, place)
     review.names(step, path, [...names, 'compensate', 'queue'])
     review.config(step.config, [...path, 'config'])

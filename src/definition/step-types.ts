@@ -6,13 +6,15 @@ import { storedTime } from '../base/iso-time.js'
 import { isRecord, itemsOf, recordsOf } from '../base/shapes.js'
 import type { StepType } from '../types/workflows.js'
 import { reviewNeeds } from './graph-rules.js'
-import type {
-  DefinitionOf,
-  Path,
-  Schemas,
-  StepCheck,
-  StepDescription,
-  Unchecked,
+import {
+  type DefinitionOf,
+  free,
+  type Path,
+  type Schemas,
+  STEPS,
+  type StepCheck,
+  type StepDescription,
+  type Unchecked,
 } from './step-description.js'
 
 const action: StepDescription<DefinitionOf<'action'>> = {
@@ -26,6 +28,10 @@ const action: StepDescription<DefinitionOf<'action'>> = {
     check.storeDuration(cache, 'ttlMs')
     if (isRecord(cache)) check.template(cache.key, ['cache', 'key'], 'key')
   },
+  automation: ({ handler }) => ({
+    [handler === undefined ? 'name' : 'handler']: 'action',
+    cache: { fields: free('key', 'ttlMs') },
+  }),
   shape: 'task',
 }
 
@@ -41,6 +47,10 @@ const condition: StepDescription<DefinitionOf<'condition'>> = {
     check.expression(step.expression, ['expression'])
     if (step.handler !== undefined) check.exactlyOne('handler', 'expression')
   },
+  automation: ({ handler, expression }) => ({
+    [(handler ?? expression) === undefined ? 'name' : 'handler']: 'condition',
+    ...free('expression', 'onFalse'),
+  }),
   label: (step) => step.expression,
   shape: 'decision',
 }
@@ -78,6 +88,7 @@ const delay: StepDescription<DefinitionOf<'delay'>> = {
     check.exactlyOne('delayMs', 'at')
     checkTime(step, 'at', check)
   },
+  automation: () => free('delayMs', 'at'),
   label: ({ delayMs, at }) => (delayMs === undefined ? `until ${at}` : `delay ${describeMs(delayMs)}`),
   shape: 'pause',
 }
@@ -91,6 +102,7 @@ const parallel: StepDescription<DefinitionOf<'parallel'>> = {
   rules(step, check) {
     for (const [index, branch] of itemsOf(step.branches)) check.steps(branch, ['branches', index])
   },
+  automation: () => ({ branches: { each: STEPS }, ...free('join', 'maxConcurrency') }),
   lists: (step) => step.branches,
   listAt: (step, number) => step.branches[number],
   listNoun: 'branch',
@@ -113,6 +125,7 @@ const switchStep: StepDescription<DefinitionOf<'switch'>> = {
     }
     check.steps(step.default, ['default'])
   },
+  automation: () => ({ cases: { each: { fields: { when: 'free', steps: STEPS } } }, default: STEPS }),
   lists: (step) => [...step.cases.map((each) => each.steps), ...(step.default ? [step.default] : [])],
   listAt: (step, number) => step.cases[number]?.steps ?? step.default,
   label: () => 'switch',
@@ -133,6 +146,7 @@ const foreach: StepDescription<DefinitionOf<'foreach'>> = {
     check.expression(step.items, ['items'])
     check.steps(step.steps, ['steps'], 'item', 'index')
   },
+  automation: () => ({ steps: STEPS, ...free('items', 'maxConcurrency') }),
   lists: (step) => [step.steps],
   listAt: (step) => step.steps,
   listNoun: 'item',
@@ -155,6 +169,7 @@ const loop: StepDescription<DefinitionOf<'loop'>> = {
     for (const field of ['while', 'until']) check.expression(step[field], [field], 'index')
     check.steps(step.steps, ['steps'], 'index')
   },
+  automation: () => ({ steps: STEPS, intervalMs: 'interval', ...free('while', 'until', 'maxIterations') }),
   lists: (step) => [step.steps],
   listAt: (step) => step.steps,
   listNoun: 'pass',
@@ -175,6 +190,7 @@ const graph: StepDescription<DefinitionOf<'graph'>> = {
     check.steps(step.nodes, ['nodes'])
     reviewNeeds(step.nodes, ['nodes'], check)
   },
+  automation: () => ({ nodes: STEPS, maxConcurrency: 'free' }),
   lists: (step) => [step.nodes],
   // In a run, each node is a list of one step.
   listAt: (step, number) => step.nodes.slice(number, number + 1),
@@ -225,6 +241,10 @@ const machine: StepDescription<DefinitionOf<'machine'>> = {
       }
     }
   },
+  automation: () => ({
+    states: { each: { fields: { steps: STEPS, next: { each: { fields: free('to', 'when') } } } } },
+    ...free('initial', 'maxTransitions'),
+  }),
   lists: (step) => Object.values(step.states).flatMap((state) => (state.steps ? [state.steps] : [])),
   listAt: (step, number, route) => step.states[route?.[number] ?? '']?.steps,
   listNoun: 'pass',
@@ -266,6 +286,10 @@ const wait: StepDescription<DefinitionOf<'wait'>> = {
       if (step[field] !== undefined && step[needed] === undefined)
         check.report([field], `has no effect without ${needed}. Add ${needed}, or remove it.`)
   },
+  automation: () => ({
+    signal: 'trigger',
+    ...free('resourceId', 'filter', 'lookbackMs', 'timeoutAt', 'onTimeout'),
+  }),
   label: (step) => `wait for ${step.signal ?? 'an answer'}`,
   shape: 'pause',
 }
@@ -273,6 +297,7 @@ const wait: StepDescription<DefinitionOf<'wait'>> = {
 const workflow: StepDescription<DefinitionOf<'workflow'>> = {
   fields: ({ flag, name }) => ({ workflow: name, detach: flag.optional() }),
   names: ['workflow'],
+  automation: () => ({ workflow: 'automation', detach: 'free' }),
   label: (step) => `${step.detach ? 'start' : 'run'} ${step.workflow}`,
   shape: 'call',
 }

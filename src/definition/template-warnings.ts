@@ -22,10 +22,10 @@ export interface TextSite {
   isExpression(text: string): boolean
 }
 
-const SIGNAL_FIELDS = new Set(
+export const SIGNAL_FIELDS = new Set(
   'payload id tenantId source type resourceType resourceId environment idempotencyKey createdAt'.split(' '),
 )
-const RUN_FIELDS = new Set(['id', 'tenantId', 'isReplay'])
+export const RUN_FIELDS = new Set(['id', 'tenantId', 'isReplay'])
 const READ = /(?<![\w.])(trigger|signal|run|context|config|item)(?:\.\??(\w+)|\[\??["']([^"']{1,255})["']\])/g
 const DOTTED_NAME = /\$?\b[a-z]\w*(?:\.\w+)+/g
 /** Where other systems keep a signal's payload. */

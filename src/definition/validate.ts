@@ -1,6 +1,7 @@
 // Validates a workflow, and gives it the form in which it is stored. The input is first copied as JSON, within the
 // limits on size. The rules then walk that copy, and rewrite its durations, times and schedule in place. The schema
 // checks its shape last. Faults are gathered in a `Review`, so that one error lists them all.
+
 import { type Issue, MillraceError, quote } from '../base/errors.js'
 import { isRecord, JsonFault, toJson } from '../base/json.js'
 import { ALL_TENANTS, DEFAULT_LIMITS, type Limits, MIB } from '../base/limits.js'
@@ -8,6 +9,7 @@ import { nameFault } from '../base/names.js'
 import { recordsOf } from '../base/shapes.js'
 import type { StoredStep, WorkflowSpec } from '../types/workflows.js'
 import { readSchedule, zoneFault } from './cron/schedule.js'
+import { missingSteps } from './missing-reads.js'
 import { reviewBackoff, reviewDebounce } from './option-warnings.js'
 import { Review, type Scope } from './review.js'
 import { returnedStepsSchema, workflowSchema } from './schema.js'
@@ -18,7 +20,7 @@ type Fields = Record<string, unknown>
 const BEFORE_A_RUN: Scope = ['trigger', 'config']
 const IN_A_RUN: Scope = ['trigger', 'context', 'config', 'run']
 /** What the engine adds to a definition, so that one read back can be saved again. */
-const STORED_FIELDS = ['id', 'version', 'createdAt', 'updatedAt']
+const STORED_FIELDS = ['id', 'version', 'createdAt', 'updatedAt', 'automationKey']
 /** The most levels of JSON between a step and one inside it. A machine has four: `states`, a state, `steps`, a step. */
 const MOST_LEVELS_PER_STEP = 4
 /** Generous limits for `parseSpec`, which has no engine to take them from. */
@@ -61,7 +63,7 @@ function snapshot(input: unknown, review: Review): Fields {
 }
 
 /** Checks the cron expression and its zone, and rewrites them as they are stored. */
-function reviewSchedule(workflow: Fields, review: Review): void {
+function reviewSchedule(workflow: Fields, review: Review, isAutomation: boolean): void {
   const { cronExpression, cronTimezone, triggerType, tenantId } = workflow
   const zone = typeof cronTimezone === 'string' ? cronTimezone : undefined
   if (typeof cronExpression !== 'string') {
@@ -76,7 +78,8 @@ function reviewSchedule(workflow: Fields, review: Review): void {
   review.report(['cronExpression'], faults.expression)
   review.warn(['cronExpression'], warnings.expression)
   review.warn(['cronTimezone'], warnings.timezone)
-  if (triggerType === undefined)
+  // An automation's tick reaches no other workflow, and so needs no type.
+  if (triggerType === undefined && !isAutomation)
     review.report(
       ['triggerType'],
       'is required with cronExpression. Name the type of signal that a tick stores.',
@@ -118,8 +121,18 @@ export type WorkflowRule = (workflow: Fields) => Issue[]
 
 const reviewOfWorkflow = (limits: Limits): Review => new Review('Invalid workflow', limits)
 
+interface Reading {
+  needsTenant?: boolean
+  isAutomation?: boolean
+  rule?: WorkflowRule
+}
+
 /** Gives the workflow as it is stored, and leaves its faults in `review`. Throws if it cannot be read through. */
-function readWorkflow(input: unknown, review: Review, needsTenant: boolean, rule?: WorkflowRule): Fields {
+function readWorkflow(
+  input: unknown,
+  review: Review,
+  { needsTenant, isAutomation = false, rule }: Reading = {},
+): Fields {
   const workflow = snapshot(input, review)
   if (rule) review.issues.push(...rule(workflow))
   for (const field of STORED_FIELDS) delete workflow[field]
@@ -130,7 +143,7 @@ function readWorkflow(input: unknown, review: Review, needsTenant: boolean, rule
   reviewSteps(workflow.steps, ['steps'], { ...top, runTimeoutMs: workflow.timeoutMs })
   reviewSteps(workflow.finally, ['finally'], top)
   reviewStepDefaults(workflow.stepDefaults, review)
-  reviewSchedule(workflow, review)
+  reviewSchedule(workflow, review, isAutomation)
   review.names(workflow, [], ['triggerType', 'environmentFilter', 'resourceTypeFilter'])
   review.config(workflow.config, ['config'])
   review.value(workflow.output, ['output'], IN_A_RUN)
@@ -151,6 +164,20 @@ function readWorkflow(input: unknown, review: Review, needsTenant: boolean, rule
   return workflow
 }
 
+/** A workflow as it is stored, with all that was found while it was read. */
+export interface Reviewed {
+  workflow: Fields
+  review: Review
+}
+
+/** Reads a workflow, and also notes the warnings that need all of it. Throws if it cannot be read through. */
+export function reviewWorkflow(input: unknown, limits: Limits, reading?: Reading): Reviewed {
+  const review = reviewOfWorkflow(limits)
+  const workflow = readWorkflow(input, review, reading)
+  for (const [at, message] of missingSteps(workflow, review)) review.warn(at, message)
+  return { workflow, review }
+}
+
 export interface ParsedWorkflow {
   tenantId: string
   key?: string
@@ -165,8 +192,8 @@ export function parseWorkflow(
   limits: Limits,
   { rule, strict }: { rule?: WorkflowRule; strict?: boolean } = {},
 ): ParsedWorkflow {
-  const review = reviewOfWorkflow(limits)
-  const { tenantId, key, isEnabled, ...spec } = readWorkflow(input, review, true, rule)
+  const { workflow, review } = reviewWorkflow(input, limits, { needsTenant: true, rule })
+  const { tenantId, key, isEnabled, ...spec } = workflow
   const warnings = review.findWarnings()
   if (strict) review.issues.push(...warnings)
   if (review.issues.length > 0) throw review.refusal()
@@ -184,7 +211,7 @@ export function parseWorkflow(
 /** As `parseWorkflow`, for a workflow that has no tenant yet, and no engine whose limits it must keep. */
 export function parseSpec(input: unknown): WorkflowSpec {
   const review = reviewOfWorkflow(WIDEST_LIMITS)
-  const { tenantId, key, isEnabled, ...fields } = readWorkflow(input, review, false)
+  const { tenantId, key, isEnabled, ...fields } = readWorkflow(input, review)
   if (review.issues.length > 0) throw review.refusal()
   const spec: unknown = { config: {}, ...fields }
   return spec as WorkflowSpec
@@ -193,7 +220,7 @@ export function parseSpec(input: unknown): WorkflowSpec {
 /** The text of each expression in a workflow, those inside its templates too. */
 export function expressionsOf(spec: WorkflowSpec): string[] {
   const review = reviewOfWorkflow(WIDEST_LIMITS)
-  readWorkflow(spec, review, false)
+  readWorkflow(spec, review)
   return review.expressions.map(({ text }) => text)
 }
 
@@ -232,8 +259,7 @@ export function parseSteps(
  */
 export function validateWorkflow(input: unknown): { issues: Issue[]; warnings: Issue[] } {
   try {
-    const review = reviewOfWorkflow(DEFAULT_LIMITS)
-    readWorkflow(input, review, false)
+    const { review } = reviewWorkflow(input, DEFAULT_LIMITS)
     return { issues: review.issues, warnings: review.findWarnings() }
   } catch (error) {
     if (error instanceof MillraceError) return { issues: error.issues, warnings: [] }

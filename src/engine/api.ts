@@ -1,4 +1,5 @@
 import type { Deployable, Startable } from '../definition/builder/compiled.js'
+import type { Automations } from '../types/automations.js'
 import type {
   EmitOptions,
   PageOptions,
@@ -26,6 +27,7 @@ import type {
   ActionHandler,
   ActionOptions,
   ConditionHandler,
+  ConditionOptions,
   NoServices,
   Replacing,
   TransactionHandler,
@@ -196,7 +198,11 @@ export interface Engine<Services = NoServices> extends EngineMethods<false> {
     handler: ActionHandler<Services>,
     options?: ActionOptions<Services> & Replacing,
   ): void
-  registerCondition(name: string, handler: ConditionHandler<Services>, options?: Replacing): void
+  registerCondition(
+    name: string,
+    handler: ConditionHandler<Services>,
+    options?: ConditionOptions & Replacing,
+  ): void
   /** Registers a built workflow's handlers and upserts it, by default for `ALL_TENANTS`. */
   deploy(workflow: Deployable, options?: { tenantId?: string }): Promise<WorkflowDefinition>
   /** Registers a built workflow's handlers as `deploy` does, and stores nothing. */
@@ -204,6 +210,8 @@ export interface Engine<Services = NoServices> extends EngineMethods<false> {
 
   /** The signal, workflow and run methods, confined to one tenant. */
   forTenant(tenantId: string): TenantEngine
+  /** The workflows that a tenant writes for itself, from what was registered with `expose`. */
+  automations(tenantId: string): Automations
   /** For `ALL_TENANTS`, sets the default of each tenant. */
   setTenantLimits(tenantId: string, limits: TenantLimitsInput): Promise<TenantLimits>
   getTenantLimits(tenantId: string): Promise<TenantLimits>

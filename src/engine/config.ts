@@ -5,6 +5,7 @@ import { z } from 'zod'
 import { callback, duration, expected, name, options, parseArgument, whole } from '../base/arguments.js'
 import { DEFAULT_LIMITS, type Limits } from '../base/limits.js'
 import { DEFAULT_TABLE_PREFIX } from '../db/schema/index.js'
+import type { AutomationLimits } from '../types/automations.js'
 import type {
   LifecycleHook,
   Middleware,
@@ -37,6 +38,8 @@ export interface EngineConfig<Services = NoServices> {
   /** While this process is a worker, it prunes what is older than this. By default nothing is deleted. */
   retention?: { olderThanMs: Duration }
   limits?: Partial<Limits>
+  /** Bounds each tenant's automations. */
+  automations?: AutomationLimits
   /** Refuses what is probably a mistake, where by default it is accepted with a warning in the log. */
   strict?: boolean
   /** By default pino at the level `warn`, on stderr. */
@@ -115,6 +118,11 @@ const configSchema = options({
   )
     .prefault({})
     .transform((limits) => limits as unknown as Limits),
+  automations: options({
+    maxWorkflows: whole(0).default(100),
+    maxSteps: whole(1).default(100),
+    minIntervalMs: duration().default(60_000),
+  }).prefault({}),
   strict: expected<boolean>('true or false', (value) => typeof value === 'boolean').default(false),
   logger: expected<Logger>('a pino logger', (value) => has(value, 'warn', 'error', 'child')).default(() =>
     pino({ name: 'millrace', level: 'warn' }, destination({ dest: 2, sync: true })),

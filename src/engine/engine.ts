@@ -1,6 +1,7 @@
 // Wires an engine together. It builds the `Runtime` that all parts share, and gives each public method to the part
 // that implements it. Nothing here connects to a server: the database is opened on first use, and the worker by
 // `start()`.
+import { automationsFor } from '../automations/automations.js'
 import { oneTenant, parseArgument } from '../base/arguments.js'
 import { detachedLogger } from '../base/detached.js'
 import { newId } from '../base/ids.js'
@@ -111,6 +112,8 @@ export function assemble<Services>(
     deploy: (workflow, options) => deployer.deploy(workflow, options),
     register: (workflow, options) => deployer.register(workflow, options),
     forTenant: (tenantId) => methodsFor(parts, parseArgument(oneTenant, tenantId, ['tenantId'])),
+    automations: (tenantId) =>
+      automationsFor({ runtime, registry, settings }, parseArgument(oneTenant, tenantId, ['tenantId'])),
     setTenantLimits: (tenantId, limits) => setTenantLimits(runtime, tenantId, limits),
     getTenantLimits: (tenantId) => getTenantLimits(runtime, tenantId),
     pauseTenant: (tenantId) => setPaused(runtime, 'tenant', tenantId, true),

@@ -32,6 +32,8 @@ export interface Version {
   key?: string
   /** The workflow belongs to all tenants. */
   isShared?: boolean
+  /** A tenant wrote it, so it must not reach the application's workflows or cache. It has no `key`. */
+  isAutomation?: boolean
   spec: WorkflowSpec
 }
 

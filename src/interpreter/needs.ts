@@ -86,6 +86,8 @@ export interface Questions {
   messages: { ask: { withHeld: boolean }; answer: Portion<DueMessage> }
   /** The tenant's workflow with this key or id. */
   workflow: { ask: string; answer: (Version & { isEnabled: boolean }) | undefined }
+  /** The tenant's automation with this key or id. */
+  automation: Questions['workflow']
   /** Another run, not locked and only to be read, with the step at `path` and that step's ancestors. */
   otherRun: { ask: { runId: string; path: string }; answer: RunView | undefined }
   /** Of these runs, the ones that are not stored. */

@@ -83,6 +83,9 @@ export type Continuation = { parent: Step | undefined; sequence: Sequence } & (
   | { to: 'close'; error: RunError | undefined }
 )
 
+/** How a step ends without doing its own work. Each is a `Move`. */
+export type StandIn = { to: 'complete'; result?: Json } | { to: 'skip'; reason: 'dryRun' }
+
 /** One run as a transition sees it: the part that has been read so far, and the changes made to it. */
 export class RunState {
   readonly run: Run
@@ -93,6 +96,8 @@ export class RunState {
   changes = new Changes()
   /** Replaced for each transition by whatever drives it. */
   budget = new WorkBudget()
+  /** Set in an automation's test, to give a step's first move in place of its type. */
+  standIn: ((step: Step) => StandIn | undefined) | undefined
 
   readonly #steps = new Map<string, Step>()
   readonly #byScope = new Map<string, Step[]>()

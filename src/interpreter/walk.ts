@@ -143,7 +143,7 @@ function* firstMove(runState: RunState, step: Step): Flow<Move> {
   if (when !== undefined) step.state.begun = true
   if (input !== undefined) step.input = storable(runState, render(input, seen), 'input', 'payloadBytes')
   if (placeOf(step.path).sequence.kind === SEQUENCE.undo) step.input = ownResult(runState.parent(step))
-  const move = yield* moveOf(kindOf(step.type).begin(stepContext))
+  const move = yield* moveOf(runState.standIn?.(step) ?? kindOf(step.type).begin(stepContext))
   if (move.to === 'skip' || move.to === 'later') return move
   // Record a wait's signal type in the timeline. If a handler returned the step, the workflow does not show it.
   const signal = stepContext.definition.type === 'wait' ? stepContext.definition.signal : undefined

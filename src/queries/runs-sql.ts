@@ -27,10 +27,12 @@ type Parsed = {
   boolean: boolean
 }
 
-/** The public filters once they are parsed, and two that only the engine uses. */
+/** The public filters once they are parsed, and those that only the engine uses. */
 export interface RunFilter extends Partial<PerFilter<typeof RUN_FILTERS, Parsed>> {
   id?: string
   triggerId?: string
+  /** Only the runs of this tenant's automations. */
+  automationsOf?: string
 }
 
 /**
@@ -52,11 +54,14 @@ function hasEndedWithin(bound: 'from' | 'to', date: Date): SQL {
 /** The condition for all of a filter but its span of time, which `pageWindow` gives. */
 export function runMatches(db: Db, filter: RunFilter): SQL | undefined {
   const { runs, triggers } = db.t
-  const { id, triggerId, tenantId } = filter
+  const { id, triggerId, tenantId, automationsOf } = filter
   const conditions: SQL[] = []
   const ofSignal: SignalFilter = {}
   if (id !== undefined) conditions.push(eq(runs.id, id))
   if (triggerId !== undefined) conditions.push(eq(runs.triggerId, triggerId))
+  if (automationsOf !== undefined)
+    conditions.push(sql`${runs.definitionId} = any(array(select d.id from ${db.t.definitions} d
+      where d.tenant_id = ${automationsOf} and d.automation_key is not null))`)
   for (const [name, { matches }] of Object.entries(RUN_FILTERS)) {
     const value = filter[name as RunFilterName]
     if (value === undefined) continue
@@ -64,9 +69,7 @@ export function runMatches(db: Db, filter: RunFilter): SQL | undefined {
       const column: Column = runs[matches.column]
       conditions.push(Array.isArray(value) ? inArray(column, value) : eq(column, value))
     } else if ('definition' in matches) {
-      conditions.push(
-        sql`${runs.definitionId} = any(array(${workflowsNamed(db, value as string, tenantId)}))`,
-      )
+      conditions.push(sql`${runs.definitionId} = any(array(${workflowsNamed(db, value as string, filter)}))`)
     } else if ('failure' in matches) {
       const field = sql.raw(`'${matches.failure}'`)
       conditions.push(

@@ -11,13 +11,15 @@ interface WorkflowFilter {
   definitionId?: string
   tenantId?: string
   uniqueKey?: string
+  automationsOf?: string
 }
 
-/** A query for the ids of the workflows that have this key or id. */
-export function workflowsNamed({ t }: Db, keyOrId: string, tenantId: string | undefined): SQL {
+/** A query for the ids of the workflows that have this key or id. With `automationsOf`, the key is an automation's. */
+export function workflowsNamed({ t }: Db, keyOrId: string, { tenantId, automationsOf }: WorkflowFilter): SQL {
   const ofTenant =
     tenantId === undefined ? sql`` : sql`and tenant_id = any(array[${tenantId}::text, ${EVERY_TENANT}])`
-  return sql`select id from ${t.definitions} where key = ${keyOrId} ${ofTenant}
+  const key = sql.raw(automationsOf === undefined ? 'key' : 'automation_key')
+  return sql`select id from ${t.definitions} where ${key} = ${keyOrId} ${ofTenant}
     union select id from ${t.definitions} where id = ${keyOrId}`
 }
 
@@ -26,10 +28,10 @@ export async function splitByWorkflow<Filter extends WorkflowFilter>(
   db: Db,
   filter: Filter,
 ): Promise<Filter[]> {
-  const { workflow, definitionId, uniqueKey, tenantId } = filter
+  const { workflow, definitionId, uniqueKey } = filter
   if (workflow === undefined || definitionId !== undefined || uniqueKey !== undefined) return [filter]
   const rows = await db.rows<{ id: string }>(
-    sql`${workflowsNamed(db, workflow, tenantId)} limit ${MOST_SPLIT + 1}`,
+    sql`${workflowsNamed(db, workflow, filter)} limit ${MOST_SPLIT + 1}`,
   )
   if (rows.length > MOST_SPLIT) return [filter]
   return rows.map(({ id }) => ({ ...filter, workflow: undefined, definitionId: id }))

@@ -52,7 +52,7 @@ function namedWorkflows(
   confinedTo?: string,
 ): Promise<VersionId[]> {
   return db.rows(sql`select id as "definitionId", version from ${db.t.definitions}
-    where id = any(array(${workflowsNamed(db, keyOrId, tenantId)}))
+    where id = any(array(${workflowsNamed(db, keyOrId, { tenantId })}))
     ${confinedTo === undefined ? sql`` : sql`and tenant_id in (${confinedTo}, ${EVERY_TENANT})`} limit 2`)
 }
 

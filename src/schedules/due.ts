@@ -40,23 +40,36 @@ function signalOf(tenantId: string, type: string, at: number, given?: object): S
   return { id: newId('trg'), tenantId, source: 'cron', type, payload, createdAt: 0 }
 }
 
-/** A workflow's own tick is a signal like any other, and also starts the workflows that listen for its type. */
+/**
+ * A workflow's own tick is a signal like any other, and also starts the workflows that listen for its type. That of an
+ * automation reaches nothing else, or a tenant could forge a signal with a schedule.
+ */
 async function readWorkflows({ reader }: Runtime, tx: Db, ids: string[]): Promise<DueSchedule[]> {
   const rows = await tx.hot<Row<'definitions'>>(
     sql`select ${fields(tx.t.definitions, 'd')} from ${tx.t.definitions} d where id = any(${list('text', ids)})`,
   )
   const versionIds = rows.map(({ id, version }) => ({ definitionId: id, version }))
   const versions = await reader.recordCache.versions(tx, versionIds)
-  return rows.map(({ id, tenantId, version, triggerType, nextTickAt }) => ({
-    table: 'definitions',
-    id,
-    tenantId,
-    definitionId: id,
-    nextTickAt: nextTickAt as number,
-    timing: versions.get(versionKey({ definitionId: id, version }))?.spec ?? {},
-    payloadBytes: 0,
-    tick: (at) => ({ signal: signalOf(tenantId, triggerType ?? '', at), lineage: { depth: 1 }, tickOf: id }),
-  }))
+  return rows.map(({ id, tenantId, version: number, triggerType, nextTickAt }) => {
+    const version = versions.get(versionKey({ definitionId: id, version: number }))
+    const tick = (at: number): Draft => ({
+      signal: signalOf(tenantId, triggerType ?? typeOfTicks(version), at),
+      lineage: { depth: 1 },
+      tickOf: id,
+      ...(version?.isAutomation && { direct: version, scheduleId: id }),
+    })
+    const timing = version?.spec ?? {}
+    return {
+      table: 'definitions',
+      id,
+      tenantId,
+      definitionId: id,
+      nextTickAt: nextTickAt as number,
+      timing,
+      payloadBytes: 0,
+      tick,
+    }
+  })
 }
 
 /** Reads the smallest payloads first. The schedules that do not fit stay due, and the first always fits. */

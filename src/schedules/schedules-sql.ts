@@ -1,6 +1,7 @@
 import { and, eq, type SQL, sql } from 'drizzle-orm'
 import type { Db } from '../db/db.js'
 import { fields, list } from '../db/rowset.js'
+import { SPEC } from '../db/sql-terms.js'
 import { bytesOf, type Fitted, fitting, listSize } from '../queries/page-size.js'
 import { type Listed, NEWEST_FIRST, newestPage, pageWindow } from '../queries/paging.js'
 import type { Page } from '../types/records.js'
@@ -89,7 +90,7 @@ export async function listAllSchedules(db: Db, query: ScheduleQuery): Promise<Pa
   const { columns, join } = losses(db)
   const size = listSize(query.limit)
   const first = sql`${NEWEST_FIRST} limit ${size.limit + 1}`
-  const ofSpec = (field: string): SQL => sql`(select spec ->> ${sql.raw(`'${field}'`)} from ${versions} v
+  const ofSpec = (field: string): SQL => sql`(select ${SPEC} ->> ${sql.raw(`'${field}'`)} from ${versions} v
     where v.definition_id = ${definitions}.id and v.version = ${definitions}.version)`
   const rows = sql`select * from (
     (select id, tenant_id, key, definition_id, cron_expression, cron_timezone, cron_catch_up, every_ms, jitter_ms,

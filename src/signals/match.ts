@@ -176,7 +176,7 @@ function offer(
   try {
     budget.spend(COST.condition)
     if (!direct && !concerns(version, draft)) return undefined
-    const reason = !direct && filteredBy(version, draft, budget)
+    const reason = (!direct || draft.tickOf !== undefined) && filteredBy(version, draft, budget)
     if (reason) return noteMiss(arrival, draft, version, reason)
     if (lineage.depth > limits.chainDepth) return tooDeep(limits.chainDepth)
     budget.spend(COST.run)

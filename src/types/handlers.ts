@@ -7,6 +7,18 @@ import type { Duration, WorkflowStep } from './workflows.js'
 /** The type of `ctx.services` when an engine is given none. */
 export type NoServices = Record<string, unknown>
 
+/** Opens a trigger, an action or a condition to tenants' automations, and says how their catalog shows it. */
+export interface Exposure {
+  label: string
+  description?: string
+}
+
+/** Options of `registerCondition`. */
+export interface ConditionOptions {
+  /** Lets tenants' automations ask it. */
+  expose?: Exposure
+}
+
 /** Describes a type of signal. */
 export interface TriggerRegistration {
   /** Where such signals come from. A signal with another source is still accepted. */
@@ -15,6 +27,8 @@ export interface TriggerRegistration {
   resourceType?: string
   /** Zod, or any Standard Schema. It only checks: the payload is stored as given. */
   payloadSchema?: StandardSchemaV1
+  /** Lets tenants' automations start on such signals, and wait for them. */
+  expose?: Exposure
 }
 
 /** Writes to the run's log. It never throws, whatever the value. */
@@ -137,6 +151,8 @@ export interface LimitKey<Services = NoServices> {
 
 /** Options of `registerAction`. */
 export interface ActionOptions<Services = NoServices, Tx = UnannotatedTransaction> {
+  /** Lets tenants' automations call it. */
+  expose?: Exposure
   /** When false, a replay skips this action. True by default. */
   replaySafe?: boolean
   /** Gives the handler `ctx.tx`. */

@@ -42,6 +42,8 @@ interface StepFields<Ms> {
   compensate?: string
   /** The queue whose workers run this step's handler. `'default'` by default. */
   queue?: string
+  /** Any JSON, for an editor's own use. It is stored, and has no effect. */
+  meta?: unknown
 }
 
 /** Calls a registered action. */
@@ -175,6 +177,8 @@ export type LimitScope = 'tenant' | 'global'
 export interface WorkflowSpec<Ms = number> {
   name: string
   description?: string
+  /** Any JSON, for an editor's own use. It is stored, and has no effect. */
+  meta?: unknown
   /** The type of signal that starts it. Left out, it starts only by `startRun` or as a child. */
   triggerType?: string
   environmentFilter?: string
@@ -233,6 +237,8 @@ export interface WorkflowDefinition extends WorkflowSpec {
   id: string
   tenantId: string
   key?: string
+  /** Set, in place of `key`, on a tenant's automation that is read through the engine's own methods. */
+  automationKey?: string
   isEnabled: boolean
   version: number
   createdAt: Date

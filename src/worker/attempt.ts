@@ -36,6 +36,7 @@ import { stepLimitsOf, stepLimitUpdatesFor } from './action-limits.js'
 import { AppTransaction } from './app-transaction.js'
 import type { HandlersTransaction } from './attempt-context.js'
 import { AttemptLog, type Notes } from './attempt-log.js'
+import { refuseUnexposed, refuseUnexposedSteps } from './automation-guard.js'
 import type { Applied, RunEvent, SlotOffer } from './committer.js'
 import { hasExpired, isNearDeadline, isNearExpiry, stopIfOverdue } from './deadline.js'
 import { findHandler, knownHandler, withMock } from './find-handler.js'
@@ -219,6 +220,7 @@ export class Attempt {
     // If the step has to wait, this handler id decides which workers may take it.
     claim.handler = isMissing ? found : found.id
     if (isMissing) return this.#leaveForAnother()
+    refuseUnexposed(claim, found)
     if (claim.runState.run.isReplay && found.options.replaySafe === false) return { kind: 'withheld' }
     const newContext = (session: HandlersTransaction | undefined = this.#tx?.session): WorkflowContext =>
       contextFor(
@@ -352,7 +354,14 @@ export class Attempt {
       const layer = middleware[position]
       return layer ? layer(ctx, () => from(position + 1)) : handler.call(ctx)
     }
-    return outcomeOfReturn(await from(0), handler, this.claim, this.#workerContext.runtime.throttledLogger)
+    const outcome = await outcomeOfReturn(
+      await from(0),
+      handler,
+      this.claim,
+      this.#workerContext.runtime.throttledLogger,
+    )
+    refuseUnexposedSteps(this.#workerContext, this.claim, outcome)
+    return outcome
   }
 
   #event(told: Told, offer?: SlotOffer): RunEvent {

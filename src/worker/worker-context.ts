@@ -18,6 +18,7 @@ export interface WorkerSettings {
   leaseMs: number
   missingHandlerGraceMs: number
   retention?: { olderThanMs: number }
+  automations: { minIntervalMs: number }
   services: unknown
   middleware: Middleware[]
 }

@@ -2,7 +2,7 @@
 // inline handlers in this process. `engine.register()` does the same without the upsert. A deployment for one tenant
 // stores scoped handler names: see `handler-names.ts`.
 import { name, options, parseArgument } from '../base/arguments.js'
-import { quote, refusal } from '../base/errors.js'
+import { type Issue, quote, refusal } from '../base/errors.js'
 import { ALL_TENANTS } from '../base/limits.js'
 import { readField } from '../base/readable.js'
 import type { ThrottledLogger } from '../base/throttled-logger.js'
@@ -10,7 +10,8 @@ import { versionKey } from '../commit/record-cache.js'
 import type { Runtime } from '../commit/runtime.js'
 import type { CompiledWorkflow, Deployable } from '../definition/builder/compiled.js'
 import { bodyOf } from '../definition/builder/function.js'
-import { parseWorkflow } from '../definition/validate.js'
+import { schemaFindings } from '../definition/schema-findings.js'
+import { parseWorkflow, reviewWorkflow } from '../definition/validate.js'
 import type { ActionHandler } from '../types/handlers.js'
 import type { WorkflowDefinition, WorkflowInput, WorkflowSpec } from '../types/workflows.js'
 import {
@@ -30,7 +31,7 @@ import {
   type Registry,
 } from './registry.js'
 import { type VersionInUse, warnOfStrandedRuns } from './stranded-runs.js'
-import { Workflows } from './workflows.js'
+import { logWarnings, Workflows } from './workflows.js'
 import { type DefinitionRow, findDefinition, versionsInUse } from './workflows-sql.js'
 
 const deployOptions = options({ tenantId: name.default(ALL_TENANTS) })
@@ -77,7 +78,7 @@ function withFalseSuccessWarning(
 }
 
 /** A built workflow, checked and ready to store and to register. */
-interface Compiled extends Pick<CompiledWorkflow, 'payloadSchema'> {
+interface Compiled extends Pick<CompiledWorkflow, 'payloadSchema' | 'isStrict'> {
   owner: Owner
   input: WorkflowInput
   spec: WorkflowSpec
@@ -96,7 +97,11 @@ export class Deployer {
   }
 
   async deploy(workflow: Deployable, given: unknown): Promise<WorkflowDefinition> {
-    const { owner, input, spec, handlers, trigger, payloadSchema } = this.#compile(workflow, given)
+    const compiled = this.#compile(workflow, given)
+    const { owner, input, spec, handlers, trigger, payloadSchema, isStrict } = compiled
+    const findings = await this.#schemaFindings(compiled)
+    if (findings.length > 0 && (isStrict || this.#runtime.strict))
+      throw refusal('INVALID_DEFINITION', 'Invalid workflow', findings)
     const ids = new Set(handlers.map(({ id }) => id))
     const scoped = owner.tenantId === ALL_TENANTS ? input : { ...input, ...scopeSteps(spec, owner, ids) }
     let replaced: DefinitionRow | undefined
@@ -106,6 +111,7 @@ export class Deployer {
     })
     this.#registry.triggers.setDeployed(owner, trigger)
     this.#runtime.payloadSchemas.setOfWorkflow(stored.id, payloadSchema)
+    logWarnings(this.#runtime, stored, findings)
     // The deploy has taken effect, so a failure to look for these warnings must not report it as failed.
     try {
       const earlier = await this.#earlierVersionsInUse(stored)
@@ -155,6 +161,7 @@ export class Deployer {
       handlers,
       trigger: parsedTrigger,
       payloadSchema,
+      isStrict,
     }
   }
 
@@ -165,6 +172,18 @@ export class Deployer {
     return inUse.flatMap((used) => {
       const version = versions.get(versionKey(used))
       return version ? { version, runs: used.runs } : []
+    })
+  }
+
+  /** Holds the workflow against its own schemas, and those of what it names that is registered here. */
+  #schemaFindings({ owner, input, handlers, trigger, payloadSchema }: Compiled): Promise<Issue[]> {
+    const registry = this.#registry
+    const own = new Map(handlers.map((handler) => [handler.id, handler]))
+    return schemaFindings(reviewWorkflow(input, this.#runtime.limits), {
+      start: payloadSchema ?? trigger?.registration.payloadSchema,
+      payload: (type) => registry.triggers.get(type, owner.tenantId)?.payloadSchema,
+      action: (name) =>
+        (own.get(handlerId('action', name)) ?? registry.named(handlerId('action', name)))?.options,
     })
   }
 

@@ -11,6 +11,7 @@ import {
   options,
   parseArgument,
   standardSchema,
+  text,
   whole,
 } from '../base/arguments.js'
 import { invalidOption, MillraceError, quote } from '../base/errors.js'
@@ -25,7 +26,10 @@ const limitKey = {
   scope: oneOf(['tenant', 'global']).optional(),
 }
 
+const expose = options({ label: name, description: text.optional() }).optional()
+
 const actionFields = {
+  expose,
   replaySafe: flag,
   transactional: flag,
   transaction: callback,
@@ -40,12 +44,16 @@ const actionFields = {
 const actionOptions = options(actionFields).partial()
 
 const replacing = options({ replace: flag }).partial()
-const BY_HAND = { action: options({ ...actionFields, replace: flag }).partial(), condition: replacing }
+const BY_HAND = {
+  action: options({ ...actionFields, replace: flag }).partial(),
+  condition: replacing.extend({ expose }),
+}
 
 const triggerRegistration = options({
   source: name,
   resourceType: name.optional(),
   payloadSchema: standardSchema.optional(),
+  expose,
 })
 const triggerByHand = triggerRegistration.extend(replacing.shape)
 
@@ -114,6 +122,14 @@ class TriggerRegistry {
    */
   get(type: string, tenantId: string): TriggerRegistration | undefined {
     return this.#byHand.get(type) ?? this.#firstOf(tenantId, type) ?? this.#firstOf(ALL_TENANTS, type)
+  }
+
+  /** The types for which `get` has a registration. */
+  types(tenantId: string): Set<string> {
+    const deployed = [tenantId, ALL_TENANTS].flatMap((each) => [
+      ...(this.#deployed.get(each)?.values() ?? []),
+    ])
+    return new Set([...this.#byHand.keys(), ...deployed.map(({ type }) => type)])
   }
 
   has(type: string): boolean {

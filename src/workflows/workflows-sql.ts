@@ -1,13 +1,12 @@
 import { and, eq, getTableColumns, inArray, isNull, type SQL, sql } from 'drizzle-orm'
-import { Json } from '../base/json.js'
+import type { Json } from '../base/json.js'
 import type { Db } from '../db/db.js'
 import { fields } from '../db/rowset.js'
 import type { Row } from '../db/schema/index.js'
-import { IS_LIVE } from '../db/sql-terms.js'
+import { IS_LIVE, SPEC } from '../db/sql-terms.js'
 import { bytesOf, type Fitted, fitting, listSize, type PageSize } from '../queries/page-size.js'
 import { NEWEST_FIRST, newestPage, type PageQuery, pageWindow } from '../queries/paging.js'
 import type { Page } from '../types/records.js'
-import type { WorkflowSpec } from '../types/workflows.js'
 
 export type DefinitionRow = Row<'definitions'> & { spec: Json }
 
@@ -15,7 +14,7 @@ function selectCurrent(db: Db, where: SQL | undefined): Promise<DefinitionRow[]>
   const { definitions, versions } = db.t
   return db.build((orm) =>
     orm
-      .select({ ...getTableColumns(definitions), spec: versions.spec })
+      .select({ ...getTableColumns(definitions), spec: sql<Json>`${SPEC}` })
       .from(definitions)
       .innerJoin(
         versions,
@@ -25,7 +24,15 @@ function selectCurrent(db: Db, where: SQL | undefined): Promise<DefinitionRow[]>
   )
 }
 
-export type DefinitionName = { id: string } | { tenantId: string; key: string }
+export type DefinitionName =
+  { id: string } | { tenantId: string; key: string } | { tenantId: string; automationKey: string }
+
+function isNamed({ t: { definitions } }: Db, name: DefinitionName): SQL | undefined {
+  if ('id' in name) return eq(definitions.id, name.id)
+  const hasKey =
+    'key' in name ? eq(definitions.key, name.key) : eq(definitions.automationKey, name.automationKey)
+  return and(eq(definitions.tenantId, name.tenantId), hasKey)
+}
 
 /**
  * Finds a workflow that is not deleted. With `lock`, no tick or other change can touch it until the transaction ends.
@@ -36,10 +43,7 @@ export async function findDefinition(
   lock = false,
 ): Promise<DefinitionRow | undefined> {
   const { definitions } = db.t
-  const where =
-    'id' in name
-      ? eq(definitions.id, name.id)
-      : and(eq(definitions.tenantId, name.tenantId), eq(definitions.key, name.key))
+  const where = isNamed(db, name)
   if (lock) {
     await db.build((orm) =>
       orm
@@ -64,7 +68,9 @@ export async function listDefinitions(
   const where = and(
     isNull(definitions.deletedAt),
     // Keys are stored in the collation "C", whose `lower` knows only ASCII.
-    search === undefined ? undefined : sql`(${isFoundIn(sql`key collate "default"`)} or ${isFoundIn(name)})`,
+    search === undefined
+      ? undefined
+      : sql`(${isFoundIn(sql`coalesce(key, automation_key) collate "default"`)} or ${isFoundIn(name)})`,
     tenantIds && inArray(definitions.tenantId, tenantIds),
     pageWindow(definitions, query),
   )
@@ -76,7 +82,7 @@ export async function listDefinitions(
     listSize(query.limit),
   )
   const rows = await db.rows<Fitted<DefinitionRow>>(sql`select ${fields(definitions, 'r')}, spec, "hasMore"
-    from ${page} r, lateral (select spec ${current} limit 1) v order by place`)
+    from ${page} r, lateral (select ${SPEC} as spec ${current} limit 1) v order by place`)
   return newestPage(rows)
 }
 
@@ -90,7 +96,7 @@ export function listVersions(
   const { definitions, versions } = db.t
   const rows = sql`select * from ${versions} where definition_id = ${id} and version > ${after}`
   return db.rows(sql`select ${fields(definitions, 'd', ['version', 'key', 'updatedAt'])},
-      v.version, v.key, v.spec, v.created_at as "updatedAt", "hasMore"
+      v.version, v.key, ${SPEC} as spec, v.created_at as "updatedAt", "hasMore"
     from ${definitions} d, ${fitting(rows, sql`order by version`, bytesOf('spec'), size)} v
     where d.id = ${id} order by place`)
 }
@@ -102,16 +108,20 @@ export async function lockKey(db: Db, tenantId: string, key: string): Promise<vo
   )
 }
 
-/** Inserts or updates a workflow's row. With `spec`, it also stores that as the version which the row names. */
-export async function saveDefinition(db: Db, row: Row<'definitions'>, spec?: WorkflowSpec): Promise<void> {
+/** Inserts or updates a workflow's row. With `specs`, it also stores that as the version which the row names. */
+export async function saveDefinition(
+  db: Db,
+  row: Row<'definitions'>,
+  specs?: Pick<Row<'versions'>, 'spec' | 'automationSpec'>,
+): Promise<void> {
   const { definitions, versions } = db.t
   await db.build((orm) =>
     orm.insert(definitions).values(row).onConflictDoUpdate({ target: definitions.id, set: row }),
   )
-  if (!spec) return
+  if (!specs) return
   const { id: definitionId, version, key, triggerType, updatedAt: createdAt } = row
   await db.build((orm) =>
-    orm.insert(versions).values({ definitionId, version, key, triggerType, spec: Json.of(spec), createdAt }),
+    orm.insert(versions).values({ definitionId, version, key, triggerType, ...specs, createdAt }),
   )
 }
 

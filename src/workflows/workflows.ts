@@ -31,10 +31,11 @@ import {
   saveDefinition,
 } from './workflows-sql.js'
 
-function definitionView({
+export function definitionView({
   id,
   tenantId,
   key,
+  automationKey,
   spec,
   isEnabled,
   version,
@@ -44,7 +45,7 @@ function definitionView({
   return {
     id,
     tenantId,
-    ...present({ key }),
+    ...present({ key, automationKey }),
     ...(spec.copy() as WorkflowSpec),
     isEnabled,
     version,
@@ -67,6 +68,13 @@ const OTHER_TENANT: Issue = {
 
 function lastVersionIn(cursor: string | undefined): number {
   return Number(cursorParts(cursor, VERSION_CURSOR)[0] ?? 0)
+}
+
+function publishedOnly(key: string): MillraceError {
+  return new MillraceError(
+    'INVALID_STATE',
+    `The workflow ${quote(key)} is a tenant's automation. Change it with automations(tenantId).publish().`,
+  )
 }
 
 function invalid(path: string, message: string): MillraceError {
@@ -94,6 +102,61 @@ function changesLimits(old: WorkflowSpec | null, spec: WorkflowSpec): boolean {
   return !isDeepStrictEqual([old?.concurrency, old?.throttle], [spec.concurrency, spec.throttle])
 }
 
+export function logWarnings(
+  { logger }: Runtime,
+  saved: WorkflowDefinition,
+  warnings: Issue[],
+): WorkflowDefinition {
+  const { id: definitionId, tenantId, key, name } = saved
+  for (const { path, message } of warnings)
+    logger.warn(
+      { definitionId, tenantId, path },
+      `The workflow ${quote(key ?? name)} is saved with a probable mistake. ${path}: ${message}`,
+    )
+  return saved
+}
+
+interface Saving {
+  id: string
+  tenantId: string
+  key?: string
+  spec: WorkflowSpec
+  isEnabled: boolean
+  /** It makes no new version. */
+  isSame: boolean
+  automation?: { key: string; firstReleaseSpec: WorkflowSpec }
+}
+
+/** Stores a change that has been checked. The caller has locked `old`, or the key. */
+export async function storeDefinition(
+  tx: Db,
+  old: DefinitionRow | undefined,
+  { id, tenantId, key, spec, isEnabled, isSame, automation }: Saving,
+): Promise<DefinitionRow> {
+  const now = await tx.readClock()
+  const row = {
+    id,
+    tenantId,
+    key: key ?? null,
+    automationKey: automation?.key ?? old?.automationKey ?? null,
+    version: (old?.version ?? 0) + (isSame ? 0 : 1),
+    triggerType: spec.triggerType ?? null,
+    isEnabled,
+    nextTickAt: nextTickAt(old, spec, isEnabled, now),
+    tickGapMs: old?.tickGapMs ?? null,
+    createdAt: old?.createdAt ?? now,
+    updatedAt: now,
+    deletedAt: null,
+  }
+  const json = Json.of(spec)
+  const specs = automation
+    ? { spec: Json.of(automation.firstReleaseSpec), automationSpec: json }
+    : { spec: json, automationSpec: null }
+  await saveDefinition(tx, row, isSame ? undefined : specs)
+  if (old && !isSame && changesLimits(old.spec.shared as WorkflowSpec, spec)) await wakeRunLimits(tx, id)
+  return { ...row, spec: json }
+}
+
 /**
  * Stores and reads workflows. With a `tenantId`, it changes only that tenant's, and reads those and the shared ones.
  */
@@ -119,13 +182,13 @@ export class Workflows {
       const made = await findDefinition(tx, { id })
       return made ? definitionView(made) : this.#save(tx, undefined, parsed, id)
     }
-    return this.#logWarnings(await reconnecting(() => this.#change(create)), parsed.warnings)
+    return logWarnings(this.#runtime, await reconnecting(() => this.#change(create)), parsed.warnings)
   }
 
   async upsert(input: unknown): Promise<WorkflowDefinition> {
     const parsed = this.#parseKeyed(input)
     const [saved] = await this.#upsertParsed([parsed])
-    return this.#logWarnings(saved as WorkflowDefinition, parsed.warnings)
+    return logWarnings(this.#runtime, saved as WorkflowDefinition, parsed.warnings)
   }
 
   /** All are stored or none. Warnings are not logged, since the caller shows them with their files and lines. */
@@ -153,7 +216,11 @@ export class Workflows {
     const onlySwitches = given.every(([field]) => field === 'isEnabled')
     const { saved, warnings } = await this.#change(async (tx) => {
       const old = await this.#lock(tx, id)
-      const { tenantId, key } = old
+      const { tenantId, key, automationKey } = old
+      if (automationKey !== null) {
+        if (!onlySwitches || typeof changes.isEnabled !== 'boolean') throw publishedOnly(automationKey)
+        return { saved: await this.#switch(tx, old, changes.isEnabled), warnings: [] }
+      }
       const found = (changes.tenantId ?? tenantId) === tenantId ? [] : [OTHER_TENANT]
       const merged = Object.entries({
         key,
@@ -171,19 +238,16 @@ export class Workflows {
       const parsed = parseWorkflow(input, limits, { rule: () => found, strict: strict && !onlySwitches })
       return { saved: await this.#save(tx, old, parsed), warnings: parsed.warnings }
     })
-    return onlySwitches ? saved : this.#logWarnings(saved, warnings)
+    return onlySwitches ? saved : logWarnings(this.#runtime, saved, warnings)
   }
 
   setEnabled(id: unknown, isEnabled: boolean): Promise<WorkflowDefinition> {
-    return this.#change(async (tx) => {
-      const old = await this.#lock(tx, id)
-      return this.#save(tx, old, {
-        tenantId: old.tenantId,
-        key: old.key ?? undefined,
-        isEnabled,
-        spec: old.spec.copy() as WorkflowSpec,
-      })
-    })
+    return this.#change(async (tx) => this.#switch(tx, await this.#lock(tx, id), isEnabled))
+  }
+
+  #switch(tx: Db, old: DefinitionRow, isEnabled: boolean): Promise<WorkflowDefinition> {
+    const spec = old.spec.copy() as WorkflowSpec
+    return this.#save(tx, old, { tenantId: old.tenantId, key: old.key ?? undefined, isEnabled, spec })
   }
 
   delete(id: unknown): Promise<void> {
@@ -258,16 +322,6 @@ export class Workflows {
     return this.#parse(input, ({ key }) => (key === undefined ? [NO_KEY] : [])) as KeyedWorkflow
   }
 
-  #logWarnings(saved: WorkflowDefinition, warnings: Issue[]): WorkflowDefinition {
-    const { id: definitionId, tenantId, key, name } = saved
-    for (const { path, message } of warnings)
-      this.#runtime.logger.warn(
-        { definitionId, tenantId, path },
-        `The workflow ${quote(key ?? name)} is saved with a probable mistake. ${path}: ${message}`,
-      )
-    return saved
-  }
-
   #sees({ tenantId }: { tenantId: string }): boolean {
     return this.#tenantId === undefined || tenantId === this.#tenantId || tenantId === ALL_TENANTS
   }
@@ -318,23 +372,6 @@ export class Workflows {
     }
     const newerPart = isSame ? undefined : newerPartOf(spec)
     if (newerPart) await refuseOlderWorkers(tx, 2, `The workflow's ${newerPart}`)
-    const now = await tx.readClock()
-    const row = {
-      id,
-      tenantId,
-      key: key ?? null,
-      automationKey: old?.automationKey ?? null,
-      version: (old?.version ?? 0) + (isSame ? 0 : 1),
-      triggerType: spec.triggerType ?? null,
-      isEnabled,
-      nextTickAt: nextTickAt(old, spec, isEnabled, now),
-      tickGapMs: old?.tickGapMs ?? null,
-      createdAt: old?.createdAt ?? now,
-      updatedAt: now,
-      deletedAt: null,
-    }
-    await saveDefinition(tx, row, isSame ? undefined : spec)
-    if (old && !isSame && changesLimits(old.spec.shared as WorkflowSpec, spec)) await wakeRunLimits(tx, id)
-    return definitionView({ ...row, spec: Json.of(spec) })
+    return definitionView(await storeDefinition(tx, old, { id, tenantId, key, spec, isEnabled, isSame }))
   }
 }

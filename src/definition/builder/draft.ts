@@ -9,7 +9,7 @@ import type { CompiledWorkflow } from './compiled.js'
 export type Fields = Record<string, unknown>
 
 /** Every option that goes to `registerAction` and not into the definition. */
-const ACTION_OPTIONS: Record<keyof ActionOptions, true> = {
+const ACTION_OPTIONS: Record<Exclude<keyof ActionOptions, 'expose'>, true> = {
   replaySafe: true,
   transactional: true,
   transaction: true,

@@ -50,6 +50,8 @@ export interface StepOptions<When, OnError, FallbackSteps, Fallback> {
   onError?: OnError
   /** Steps that run once this one has failed for good. Their last result replaces its error. */
   fallback?: (steps: FallbackSteps) => Fallback
+  /** Any JSON, for an editor's own use. */
+  meta?: unknown
 }
 
 export interface Undoing<Context> {
@@ -77,7 +79,7 @@ export interface ActionStepOptions<
   Input,
   Tx = UnannotatedTransaction,
 > extends HandlerOptions,
-    Omit<ActionOptions<Services, Tx>, 'replaySafe' | 'transactional' | 'inputSchema'> {
+    Omit<ActionOptions<Services, Tx>, 'expose' | 'replaySafe' | 'transactional' | 'inputSchema'> {
   /** When false, a replay skips this action, so its result is optional. */
   replaySafe?: IsReplaySafe
   /** Gives the handler `ctx.tx`. */

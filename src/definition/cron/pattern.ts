@@ -9,6 +9,8 @@ export interface CronPattern {
   after(wallMs: number): number
   /** How many times there are in `(fromWallMs, toWallMs]`. Its cost follows the number of days. */
   count(fromWallMs: number, toWallMs: number): number
+  /** Whether two of its times are less than `ms` apart on the clock. */
+  hasGapUnder(ms: number): boolean
 }
 
 export const DAY_MS = 86_400_000
@@ -33,6 +35,34 @@ function timesOfDayUpTo({ fields }: CronExpression, wallMs: number): number {
   return count
 }
 
+/** Enough days with a tick to meet the closest two of any pattern that is in real use. */
+const DAYS_SAMPLED = 64
+
+function hasGapUnder({ fields }: CronExpression, after: CronPattern['after'], ms: number): boolean {
+  const sorted = ({ values }: { values: readonly number[] }): number[] =>
+    [...new Set(values)].sort((a, b) => a - b)
+  // The times of a day are all combinations of the three fields. Each field adds the gaps between its own values, less
+  // the span that the smaller fields cover.
+  let spanMs = 0
+  for (const [values, unitMs] of [
+    [sorted(fields.second), 1000],
+    [sorted(fields.minute), 60_000],
+    [sorted(fields.hour), 3_600_000],
+  ] as const) {
+    if (values.some((value, at) => at > 0 && (value - (values[at - 1] ?? 0)) * unitMs - spanMs < ms))
+      return true
+    spanMs += ((values.at(-1) ?? 0) - (values[0] ?? 0)) * unitMs
+  }
+  if (DAY_MS - spanMs >= ms) return false
+  let first = after(Date.UTC(2000, 0) - 1)
+  for (let days = 0; days < DAYS_SAMPLED && Number.isFinite(first); days++) {
+    const last = first + spanMs
+    first = after(last)
+    if (first - last < ms) return true
+  }
+  return false
+}
+
 /** The pattern of `expression`, or a message that says what is wrong with it. */
 export function readCron(expression: string): CronPattern | string {
   const known = patterns.get(expression)
@@ -53,6 +83,7 @@ export function readCron(expression: string): CronPattern | string {
   }
   const pattern: CronPattern = {
     isEveryHour: new Set(parsed.fields.hour.values).size === 24,
+    hasGapUnder: (ms) => hasGapUnder(parsed, pattern.after, ms),
     after(wallMs) {
       try {
         parsed.reset(new Date(wallMs))

@@ -18,7 +18,8 @@ export const action: StepKind<'action'> = {
     if (isDryRun(runState.run)) return { to: 'skip', reason: 'dryRun' }
     if (definition.cache) {
       const key = renderText(definition.cache.key, yield* variables(runState, step, definition.config))
-      state.cacheKey = digest(runState.run.tenantId, definition.handler ?? definition.name, key)
+      const namespace = runState.version.isAutomation ? ['automation'] : []
+      state.cacheKey = digest(runState.run.tenantId, definition.handler ?? definition.name, key, ...namespace)
       // A step that a retry runs afresh has an `epoch`, and must not take its result from the cache.
       const hit = state.epoch ? undefined : yield* ask('cache', state.cacheKey)
       // The result is a live run's, so a replay may not undo it.

@@ -29,7 +29,7 @@ export function resultOf({ runId, output }: { runId: string; output?: unknown })
 
 function* startChild({ runState, step, definition }: StepContext<'workflow'>, payload: Json): Flow<Run> {
   const { run, limits } = runState
-  const version = yield* ask('workflow', definition.workflow)
+  const version = yield* ask(runState.version.isAutomation ? 'automation' : 'workflow', definition.workflow)
   if (!version?.isEnabled) {
     const state = version ? 'is disabled' : 'does not exist for this tenant'
     throw new StepFailure('CHILD_FAILED', `The workflow ${quote(definition.workflow)} ${state}.`)
