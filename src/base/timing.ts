@@ -44,6 +44,11 @@ export class Wakeup {
     this.#endSleep?.()
   }
 
+  /** Forgets the wake-ups so far, for a caller that is about to look at all they could mean. */
+  reset(): void {
+    this.#isWoken = false
+  }
+
   async sleep(ms?: number): Promise<void> {
     if (!this.#isWoken) {
       let cancel: (() => void) | undefined

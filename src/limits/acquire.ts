@@ -34,8 +34,8 @@ export function acquire(db: Db, requests: AcquireRequest[]): Promise<(number | u
     const tenantOf = ({ claim }: AcquireRequest): string => claim.runState.run.tenantId
     const partitions = requests.flatMap(({ claim, stepLimits }) =>
       stepLimits.map((stepLimit) => ({
-        ...stepLimit,
         partition: heldPartition(claim, stepLimits, stepLimit),
+        ...stepLimit,
       })),
     )
     // A tenant gets a lock row like a step limit's, so that workers check its concurrency one at a time.

@@ -126,6 +126,7 @@ const STEP = changing(STEP_STATE, ['scheduled_for', 'started_at', 'completed_at'
 
 const INPUT: ['jsonb', (row: StepWrite) => unknown] = ['jsonb', ({ item }) => item[0].input]
 
+/** A function's inline call may have started before its row is made. */
 const newSteps = part<StepWrite>(
   'new_steps',
   {
@@ -140,7 +141,8 @@ const newSteps = part<StepWrite>(
     { t },
     v,
   ) => sql`insert into ${t.steps} (run_id, scope, path, seq, parent_seq, tenant_id, input, created_at, ${STEP.names})
-    select run_id, scope, path, seq, parent_seq, tenant_id, input, clock.now, ${STEP.values} from clock, ${v} where ${IS_OK}`,
+    select run_id, scope, path, seq, parent_seq, tenant_id, input, least(clock.now, ${timeOf('v.started_at')}), ${STEP.values}
+    from clock, ${v} where ${IS_OK}`,
 )
 
 const changedSteps = part<StepWrite>(

@@ -80,7 +80,7 @@ function* open(runState: RunState, body: Step, opening: Opening): Flow {
     reset(runState, step, { name, type })
   }
   step ??= Object.assign(addStep(runState, body, path, { name, type }), { createdAt: at })
-  step.state.call = { ...call, place: step.state.call?.place }
+  step.state.call = { place: step.state.call?.place, ...call }
   step.input = input ?? null
   runState.budget.spend((input?.text.length ?? 0) * COST.byte)
   if (call.fields?.compensate !== undefined) state.dynamicUndo = true
@@ -163,10 +163,14 @@ function* applyEntry(runState: RunState, body: Step, entry: Entry, changed: Step
 
 /** The stored steps that these entries concern. A call that they make is not looked for. */
 function pathsToRead(entries: Entry[]): string[] {
-  const made = new Set(entries.flatMap((entry) => (entry.type === 'open' && entry.isNew ? entry.path : [])))
-  return entries
-    .flatMap((entry) => ('path' in entry ? entry.path : 'paths' in entry ? entry.paths : []))
-    .filter((path) => !made.has(path))
+  const made: string[] = []
+  const paths: string[] = []
+  for (const entry of entries) {
+    if (entry.type === 'open' && entry.isNew) made.push(entry.path)
+    else if ('path' in entry) paths.push(entry.path)
+    else if ('paths' in entry) paths.push(...entry.paths)
+  }
+  return paths.filter((path) => !made.includes(path))
 }
 
 /** Gives nothing, and changes nothing, when the worker no longer holds the body. */

@@ -134,6 +134,7 @@ export class Execution {
       for (const attempt of this.#running.values()) attempt.abort(STOPPED)
       while (this.#busy > 0) await this.#wakeup.sleep()
       body.listener = undefined
+      this.#signal.removeEventListener('abort', this.wake)
       this.#journal.close()
       this.extraSlots.keepAtMost(0)
     }
@@ -148,8 +149,9 @@ export class Execution {
     const body = this.#body
     if (!this.#isStopped) {
       await body.advance()
-      if (body.canAdvance) return
+      if (body.canAdvance || this.#fault || !this.#journal.isHeld) return
     }
+    this.#wakeup.reset()
     if (this.#isStopped) for (const attempt of this.#running.values()) attempt.abort(STOPPED)
     else this.#planner.plan()
     this.#startCalls()
@@ -191,7 +193,7 @@ export class Execution {
     if (this.#isStopped) return isBusy ? undefined : { to: 'release' }
     if (ending && !(isBusy && ending.to === 'pause')) {
       const hasOpenCalls = isBusy || [...ledger.records.values()].some(isOpen)
-      return { ...ending, hasOpenCalls, isBusy }
+      return { hasOpenCalls, isBusy, ...ending }
     }
     if (isBusy) return undefined
     if (this.#planner.ready.size > 0) return { to: 'release' }

@@ -145,7 +145,7 @@ export class Journal {
     const mayStopTasks = active > 1 || aborting > 0
     const known = this.#isCopySound && entries.length > 0 && !mayStopTasks ? this.runState : undefined
     this.#isCopySound = false
-    return submitUntilStored(this.#workerContext, { ...this.eventFor(entries), known })
+    return submitUntilStored(this.#workerContext, { known, ...this.eventFor(entries) })
   }
 
   #takeIn({ result, runState, commit }: Applied): void {

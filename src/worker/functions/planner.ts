@@ -87,17 +87,17 @@ export class Planner {
     const at = this.#host.now()
     if (!earlier) this.#lastSeq = Math.max(this.#lastSeq, this.#journal.runState.run.state.steps) + 1
     const record: Step = {
-      ...unbegun(),
       path,
       seq: earlier?.seq ?? this.#lastSeq,
       parentSeq: 1,
       name,
       type: stepType,
+      ...unbegun(),
       input: null,
       result: null,
       inContext: false,
       ordinal: 0,
-      state: { epoch: earlier?.state.epoch, call: { ...call, place: earlier?.state.call?.place } },
+      state: { epoch: earlier?.state.epoch, call: { place: earlier?.state.call?.place, ...call } },
       createdAt: at,
       scheduledFor: null,
       task: null,
