@@ -1,6 +1,15 @@
 import { join } from 'node:path'
 import { describe, expect, test } from 'vitest'
-import { databaseUrl, freshDatabase, projectRoot, queryOnce, redisUrl, spawnNode } from './support/index.js'
+import { CHROMIUM, launch, shows, watchedPage } from './dashboard/browser.js'
+import {
+  databaseUrl,
+  freshDatabase,
+  lacks,
+  projectRoot,
+  queryOnce,
+  redisUrl,
+  spawnNode,
+} from './support/index.js'
 import { hasRedisServer, startRedisServer } from './support/redis-server.js'
 
 async function run(example: string, env = { DATABASE_URL: databaseUrl, REDIS_URL: redisUrl }) {
@@ -50,6 +59,76 @@ describe('the examples', { timeout: 60_000 }, () => {
       'globex is on the pro plan',
     ])
   })
+
+  test('an invoice is chased until it is paid, voided or written off', async () => {
+    const lines = await run('dunning.ts')
+    const about = (tenantId: string) => lines.filter((line) => line.includes(tenantId))
+    const chased = (tenantId: string) => [
+      ...[1, 2, 3].map((n) => `Day ${4 * n}: sent ${tenantId} reminder ${n}`),
+      `Day 16: suspended ${tenantId}`,
+    ]
+    expect(about('acme')).toEqual(['Day 4: sent acme reminder 1', 'The invoice of acme was paid'])
+    expect(about('globex')).toEqual([
+      ...chased('globex'),
+      'Day 20: restored globex',
+      'The invoice of globex was paid late',
+    ])
+    expect(about('initech')).toEqual([
+      ...chased('initech'),
+      'Day 21: restored initech',
+      'The invoice of initech was canceled',
+    ])
+    expect(about('umbrella')).toEqual([...chased('umbrella'), 'The invoice of umbrella was written off'])
+  })
+
+  test.skipIf(lacks(CHROMIUM))(
+    "an agent's page shows each token once, and refunds only on approval",
+    async ({ onTestFinished }) => {
+      const env = { DATABASE_URL: databaseUrl, REDIS_URL: redisUrl }
+      const server = spawnNode(join(projectRoot, 'examples/support-agent/main.ts'), { env })
+      const [browser] = await Promise.all([launch(), server.printed('Ctrl-C')])
+      onTestFinished(() => browser.close())
+      const [root] = server.stdout().match(/http:\S+/)
+      const page = await watchedPage(browser, root)
+      const replies = () => page.locator('[role=log] p').allTextContents()
+      const click = (name: string) => page.getByRole('button', { name }).click()
+      const untilApproval = [
+        'Let me look up order 42.',
+        'Order 42 is a lamp for $49, and it arrived broken. I will ask for approval to refund it.',
+      ]
+      async function ask(question: string) {
+        await page.getByLabel('Question').fill(question)
+        await Promise.all([page.waitForEvent('load'), click('Ask')])
+      }
+      async function lastReply() {
+        await shows(page.getByRole('status'), 'The run is completed.')
+        return (await replies()).at(-1)
+      }
+
+      await page.goto(root)
+      await ask('Order 42 arrived broken.')
+      await page.getByRole('group', { name: 'Refund order 42?' }).waitFor()
+      expect(await replies()).toEqual(untilApproval)
+      await page.reload()
+      await page.getByRole('group', { name: 'Refund order 42?' }).waitFor()
+      expect(await replies()).toEqual(untilApproval)
+      expect(server.stdout()).not.toContain('Refunded')
+      await click('Approve')
+      expect(await lastReply()).toBe('The refund is on its way. Is there anything else?')
+
+      await ask('And order 42 once more?')
+      await click('Decline')
+      expect(await lastReply()).toBe('The refund was not approved. Is there anything else?')
+
+      await ask('Where is order 7?')
+      expect(await lastReply()).toBe('I could not do that. Failed: There is no order 7.')
+
+      const { code, stdout, stderr } = await server.kill('SIGTERM')
+      expect(code).toBe(0)
+      expect(stdout.match(/Refunded.*/g)).toEqual(['Refunded order 42'])
+      expect(JSON.parse(stderr)).toMatchObject({ stepName: 'findOrder', code: 'HANDLER_FAILED' })
+    },
+  )
 
   test('one workflow starts another', async () => {
     expect((await run('chained-workflows.ts')).sort()).toEqual([
