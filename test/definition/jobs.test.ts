@@ -1,7 +1,7 @@
 import { defineJob, defineWorkflow } from 'millrace'
 import { expect, test } from 'vitest'
 import { z } from 'zod'
-import { attempts, ended, fail, pathsOf, refused, sandbox, signal } from '../support/index.js'
+import { attempts, ended, fail, pathsOf, refused, sandbox, signal, until } from '../support/index.js'
 
 const tenantId = 'acme'
 
@@ -62,6 +62,24 @@ test("a job's schema refuses a start in any process, and keeps any other bad pay
   })
   const at = new Date()
   expect(await web.getResult(await web.startRun(due, { tenantId, payload: { at } }))).toBe(at.toJSON())
+})
+
+test('a schedule starts a job whose schema forbids the scheduledFor that a tick adds', async () => {
+  const engine = await (await sandbox()).engine()
+  const digest = defineJob('digest', ({ userId }) => userId, {
+    payloadSchema: z.strictObject({ userId: z.string() }),
+  })
+  await engine.deploy(digest)
+  await engine.start()
+  await engine.upsertSchedule({
+    tenantId,
+    key: 'u_1',
+    workflow: digest,
+    everyMs: 1000,
+    payload: { userId: 'u_1' },
+  })
+  const run = await until(async () => (await engine.listRuns()).items[0])
+  expect(await engine.getResult(run)).toBe('u_1')
 })
 
 test('a mistake in a job is refused with its path, also one that would be only a warning', async () => {

@@ -114,12 +114,18 @@ function withDates(payload: unknown): unknown {
 
 /**
  * A schedule, a parent or a signal can start a job without its schema, so the worker checks the payload as well. The
- * schema may ask for a `Date`, which by now is text.
+ * schema may ask for a `Date`, which by now is text, and may forbid the `scheduledFor` that a tick adds.
  */
-async function checkPayload(schema: StandardSchemaV1, payload: unknown): Promise<void> {
+async function checkPayload(
+  schema: StandardSchemaV1,
+  { source, payload }: WorkflowContext['trigger'],
+): Promise<void> {
   const issues = await schemaIssues(schema, payload, ['payload'])
-  if (issues.length > 0 && (await schemaIssues(schema, withDates(payload), [])).length > 0)
-    throw new StepFailure('INVALID_INPUT', `The job's schema refused its payload:${describeIssues(issues)}`)
+  if (issues.length === 0) return
+  const { scheduledFor: _added, ...given } = payload
+  const otherForms = [withDates(payload), ...(source === 'cron' ? [given, withDates(given)] : [])]
+  for (const form of otherForms) if ((await schemaIssues(schema, form, [])).length === 0) return
+  throw new StepFailure('INVALID_INPUT', `The job's schema refused its payload:${describeIssues(issues)}`)
 }
 
 /**
@@ -199,7 +205,7 @@ export function defineJob(key: string, handler: unknown, options: unknown = {}):
   }
   const { triggerType, ...fields } = workflow ?? {}
   const run = async (ctx: WorkflowContext): Promise<unknown> => {
-    if (payloadSchema) await checkPayload(payloadSchema, ctx.trigger.payload)
+    if (payloadSchema) await checkPayload(payloadSchema, ctx.trigger)
     return (handler as JobHandler)(ctx.trigger.payload, ctx)
   }
   const trigger = triggerType === undefined ? undefined : typeOf(triggerType)
