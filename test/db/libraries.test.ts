@@ -1,5 +1,5 @@
 // The caller's transaction and the handler's, in each library that Millrace can share one with.
-import { defineJob, defineTrigger, defineWorkflow } from 'millrace'
+import { defineFunction, defineJob, defineTrigger, defineWorkflow } from 'millrace'
 import pg from 'pg'
 import { afterAll, beforeAll, describe, expect, test } from 'vitest'
 import { runAsText } from '../../src/db/as-text.js'
@@ -279,6 +279,50 @@ describe("a handler's transaction option", () => {
       for await (const { value } of engine.readStream(all.id, { name })) streamed.push(value)
       expect(streamed).toEqual(values)
     }
+  })
+
+  test('does so in step.run too, whose committed write is undone if its run expires', {
+    timeout: 90_000,
+  }, async () => {
+    const { box, engine, insert, ledger } = await setUp({ leaseMs: 2000 })
+    const names = LIBRARIES.flatMap((library) => [`${library} before`, `${library} after`])
+    const undone: unknown[] = []
+    const book = (step, name) => {
+      const { transaction, run } = opened.libraries[name.replace(/ \w+$/, '')]
+      const compensate = async (result, { tx }) =>
+        undone.push(result, await run(tx, insert('undone')).then(() => name))
+      const write = (ctx) => run(ctx.tx, insert(`${name} by heir`)).then(() => 'heir')
+      return step.run(name, write, { transaction, compensate })
+    }
+    const books = defineFunction('books', undefined, ({ trigger, step }) =>
+      Promise.all(trigger.payload.names.map((name) => book(step, name))),
+    )
+    await engine.deploy(books)
+    const all = await engine.startRun(books, { tenantId: 'acme', payload: { names } })
+    const doomed = box.spawn(
+      new URL('../support/orms/doomed-worker.js', import.meta.url),
+      {},
+      { KIND: 'function' },
+    )
+    for (const name of names) await doomed.printed(`${name}.`)
+    const expiresAt = new Date(Date.now() + 2000)
+    const stale = await engine.startRun(
+      books,
+      { tenantId: 'acme', payload: { names: ['Prisma after'] } },
+      { expiresAt },
+    )
+    await until(async () => (await ledger()).length === LIBRARIES.length + 1 && Date.now() > +expiresAt)
+    await doomed.kill()
+
+    await engine.start()
+    const writer = (name) => (name.endsWith('after') ? 'doomed' : 'heir')
+    expect((await ended(engine, all.id)).output).toEqual(names.map(writer))
+    expect((await ended(engine, stale.id)).cancelReason).toBe('expired')
+    await until(async () => (await ledger()).includes('undone'))
+    expect(undone).toEqual(['doomed', 'Prisma after'])
+    expect(await ledger()).toEqual(
+      [...names.map((name) => `${name} by ${writer(name)}`), 'Prisma after by doomed', 'undone'].sort(),
+    )
   })
 
   test('runs again with no attempt spent when its connection is lost', async () => {
