@@ -1,7 +1,7 @@
 // Walks through runs or signals, oldest first, for pruning and the bulk commands. Each query continues after the last
 // row of the one before. The ids come in batches that are bounded in rows and in the bytes that their records hold, so
 // a caller can load a whole batch into memory.
-import { and, type SQL, sql } from 'drizzle-orm'
+import { and, or, type SQL, sql } from 'drizzle-orm'
 import { newId } from '../base/ids.js'
 import type { Db } from '../db/db.js'
 import type { WorkflowStatus } from '../types/records.js'
@@ -91,6 +91,8 @@ function runBytes({ t }: Db): SQL {
 export interface RunScan extends RunFilter {
   /** Leaves out children. */
   topLevel?: boolean
+  /** Adds the runs that a restart begins during the walk, in the place of one that existed. */
+  withRestarts?: boolean
   /** A further condition on a run's row. */
   where?: SQL
 }
@@ -105,11 +107,11 @@ export async function* scanRuns(db: Db, filter: RunScan): AsyncGenerator<string[
   if (filter.status?.length === 0) return
   const { runs } = db.t
   const end = { createdAt: await db.readClock(), id: newId('run') }
-  const also = and(
+  const existed = or(
     comparedTo(runs, '<=', end),
-    filter.topLevel ? sql`parent_run_id is null` : undefined,
-    filter.where,
+    filter.withRestarts ? sql`first_run_id is not null` : undefined,
   )
+  const also = and(existed, filter.topLevel ? sql`parent_run_id is null` : undefined, filter.where)
   for (const each of await splitByWorkflow(db, filter)) {
     const rows = (
       after?: Position,

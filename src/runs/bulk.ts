@@ -2,7 +2,9 @@
 // transaction. A call that is interrupted keeps the batches that it has committed.
 import { oneOf, options, parseArgument, text } from '../base/arguments.js'
 import { readableText } from '../base/readable.js'
+import { lastOfChain } from '../commit/chains.js'
 import type { Runtime } from '../commit/runtime.js'
+import type { Db } from '../db/db.js'
 import { cancel, resume } from '../interpreter/control.js'
 import type { Flow } from '../interpreter/needs.js'
 import { keyHolderOf, retry } from '../interpreter/retry.js'
@@ -19,6 +21,23 @@ import { moveBeforeRetry, Refusals, type Upgrader, upgraderFor } from './upgrade
 
 const retryOptions = options({ version: oneOf(['latest']) }).partial()
 
+/** Gives how many it canceled. A run that has restarted since it was found is followed to the last of its chain. */
+async function cancelBatch(runtime: Runtime, db: Db, found: string[], reason?: string): Promise<number> {
+  let count = 0
+  for (let ids = found; ids.length > 0; ) {
+    const restarted: string[] = []
+    const commits = await steerMany(runtime, ids, (runState) => {
+      const { status, restartedAs } = runState.run
+      if (restartedAs) restarted.push(restartedAs)
+      return hasEnded(status) ? undefined : cancel(runState, reason)
+    })
+    count += commits.filter(({ changes }) => changes.ending === 'canceled').length
+    await cancelChildren(runtime, commits)
+    ids = await Promise.all(restarted.map(async (id) => (await lastOfChain(db, id)) ?? id))
+  }
+  return count
+}
+
 export async function cancelRuns(
   runtime: Runtime,
   given: unknown,
@@ -34,13 +53,8 @@ export async function cancelRuns(
   // the run ahead of it was canceled. The second scan takes the rest, oldest first, so a parent is canceled before its
   // children and does not fail because one of them was canceled.
   for (const scan of [{ ...among(filter, ['pending']), topLevel: true }, among(filter, LIVE_STATUSES)]) {
-    for await (const ids of scanRuns(db, scan)) {
-      const commits = await steerMany(runtime, ids, (runState) =>
-        hasEnded(runState.run.status) ? undefined : cancel(runState, why && readableText(why)),
-      )
-      count += commits.filter(({ changes }) => changes.ending === 'canceled').length
-      await cancelChildren(runtime, commits)
-    }
+    for await (const ids of scanRuns(db, { ...scan, withRestarts: true }))
+      count += await cancelBatch(runtime, db, ids, why && readableText(why))
   }
   return { count }
 }
