@@ -9,6 +9,7 @@ import type { FlowRequest } from '../../commit/reader.js'
 import type { Claim } from '../../commit/tasks.js'
 import type { Commit } from '../../commit/write.js'
 import { affectsWholeBatch } from '../../db/errors.js'
+import { bodyOf } from '../../definition/builder/function.js'
 import type { FunctionBody } from '../../definition/builder/function-types.js'
 import type { Admitter } from '../../dispatch/admitter.js'
 import { isCallPath } from '../../interpreter/functions/call-paths.js'
@@ -19,6 +20,7 @@ import { type SlotGrant, type SlotRequest, setExtraSlots } from '../../limits/ex
 import type { ActionStep } from '../../types/workflows.js'
 import type { Handler } from '../../workflows/registry.js'
 import { Attempt, type AttemptHost } from '../attempt.js'
+import { knownHandler } from '../find-handler.js'
 import { idsOf } from '../observe.js'
 import type { Slots } from '../slots.js'
 import { retryDuringOutage, type WorkerContext } from '../worker-context.js'
@@ -140,6 +142,7 @@ export class Executor {
         allowance: (wanted) => this.#allowance(execution, wanted),
         mustGiveWay: () =>
           !this.#slots.takesMore ||
+          this.#isReplaced(claim, code) ||
           (this.#slots.free <= 0 &&
             performance.now() > sliceEndsAt &&
             this.#admitter.othersWait(execution.run)),
@@ -185,6 +188,12 @@ export class Executor {
       return compensation.call(ctx)
     }
     return inlineHandler(body, claim, { ...compensation, call })
+  }
+
+  /** Whether a deploy has given the function other code since this body began. */
+  #isReplaced(claim: Claim, code: FunctionBody): boolean {
+    const current = knownHandler(this.#workerContext, claim)
+    return current !== undefined && bodyOf(current.call) !== code
   }
 
   /** A body whose ledger has the run's calls: the one that was kept if it still fits, or else a new one. */
