@@ -38,6 +38,8 @@ export function* wantedByRule(runState: RunState, path: string): Flow<SignalWant
     search,
     accepts,
     lookbackMs,
+    // A signal that was stored while the previous run restarted has reached neither run's subscription.
+    origin: runState.run.state.inherits?.previous,
     takenPrefix: runState.run.state.retries > 0 ? TAKEN : undefined,
   }
 }

@@ -56,10 +56,11 @@ export function enqueue(runState: RunState, step: Step): void {
   step.status = 'pending'
   runState.touch(step)
   if (runState.run.state.expired && runState.run.state.phase === 'main') return
-  if (isInline(step)) {
-    wakeBody(runState)
-    return
-  }
+  if (isInline(step)) wakeBody(runState)
+  else offer(runState, step)
+}
+
+function offer(runState: RunState, step: Step): void {
   if (runState.run.state.paused || step.state.outdated) {
     runState.schedule(timerKey(step), { type: 'enqueue', path: step.path }, NOW)
     return
@@ -77,10 +78,16 @@ export function enqueue(runState: RunState, step: Step): void {
   })
 }
 
-/** Enqueues a function's body if it was set aside. One that is queued, running or backing off will see the news itself. */
+/**
+ * Enqueues a function's body if it was set aside. One that is queued, running or backing off will see the news itself.
+ * An expired run's body is woken too: it starts no step, but may have nothing left to do but return.
+ */
 export function wakeBody(runState: RunState): void {
   const body = runState.step(BODY_PATH)
-  if (body.status === 'scheduled' && body.scheduledFor === null) enqueue(runState, body)
+  if (body.status !== 'scheduled' || body.scheduledFor !== null) return
+  body.status = 'pending'
+  runState.touch(body)
+  offer(runState, body)
 }
 
 /** Takes the step from the workers, or gives up waiting for its stopped child. A claim on it is void from the commit on. */

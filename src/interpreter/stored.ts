@@ -88,10 +88,11 @@ export interface StoredRunState extends Lineage {
   /** The log lines that a function's body writes up to the outcome with this place in the order are stored. */
   logged?: number
   /**
-   * Set on a run that `step.restart` began. `origin` is the number of the signal that started its chain. `awaited` has
-   * each type of signal that the chain has waited for, with the number after which pruning must keep them.
+   * Set on a run that `step.restart` began. `origin` is the number of the signal that started its chain, and `originAt`
+   * its time. `previous` is the number of the previous run's signal. `awaited` has each type of signal that the chain
+   * has waited for, with the number after which pruning must keep them.
    */
-  inherits?: { origin: number; awaited: [type: string, after: number][] }
+  inherits?: { origin: number; originAt: number; previous?: number; awaited: [type: string, after: number][] }
   /** For the workflow's `steps` and `finally`. */
   layouts?: Layout[]
   /** For each wait that an upgrade has renamed, its name, and the one that its keys still use. */

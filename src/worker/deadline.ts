@@ -5,6 +5,7 @@ import { sql } from 'drizzle-orm'
 import type { Claim } from '../commit/tasks.js'
 import type { Db } from '../db/db.js'
 import { earliestDeadline, expiryOf } from '../interpreter/deadline.js'
+import { isBody } from '../interpreter/functions/calls.js'
 import { deliverDue } from '../interpreter/messages.js'
 import { retryDuringOutage, type WorkerContext } from './worker-context.js'
 
@@ -15,7 +16,9 @@ export function isNearDeadline({ runState, step }: Claim, now: number): boolean 
   return now + MARGIN_MS >= earliestDeadline(runState, step.path)
 }
 
-export function isNearExpiry({ runState }: Claim, now: number): boolean {
+/** A function's body that has begun may go on, since each of its steps is checked by itself. */
+export function isNearExpiry({ runState, step }: Claim, now: number): boolean {
+  if (isBody(runState, step) && step.startedAt !== null) return false
   return (
     runState.run.state.phase === 'main' && now + MARGIN_MS >= (expiryOf(runState) ?? Number.POSITIVE_INFINITY)
   )

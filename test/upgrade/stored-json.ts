@@ -77,7 +77,7 @@ const runState = namesOf<StoredRunState>()({
   pauseReason: { code: ADDED, message: ADDED, stepName: ADDED, details: ADDED },
   callBytes: ADDED,
   logged: ADDED,
-  inherits: { origin: ADDED, awaited: ADDED },
+  inherits: { origin: ADDED, originAt: ADDED, previous: ADDED, awaited: ADDED },
   expiresAt: ADDED,
   expired: ADDED,
   withheld: { missing: ADDED, partial: ADDED },

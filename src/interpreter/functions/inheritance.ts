@@ -83,5 +83,6 @@ export function* bequeath(runState: RunState, next: RunState): Flow {
     const type = state.call?.fields?.signal as string | undefined
     if (type !== undefined) awaited.set(type, cursors[topicKey(type, state.search?.resourceId)] ?? origin)
   }
-  next.run.state.inherits = { origin, awaited: [...awaited] }
+  const originAt = state.inherits?.originAt ?? runState.signal.createdAt
+  next.run.state.inherits = { origin, originAt, previous: seqs.get(triggerId), awaited: [...awaited] }
 }

@@ -1,6 +1,6 @@
 // `step.restart` makes a new run in the commit that completes the old one. The new run takes the old one's place:
-// under the workflow's limits, under its `uniqueKey`, as the child that a parent waits for, and as the
-// reader of the signals that are still to be taken.
+// under the workflow's limits, under its `uniqueKey` and `expiresAt`, as the child that a parent waits for, and as
+// the reader of the signals that are still to be taken.
 import { newId } from '../../base/ids.js'
 import type { Json } from '../../base/json.js'
 import { isFunction } from '../../definition/function-shape.js'
@@ -21,7 +21,7 @@ function* versionToRestart({ version }: RunState): Flow<Version> {
 
 export function* restart(runState: RunState, payload: Json): Flow {
   const { run, limits, changes } = runState
-  const { type, resourceType, resourceId, environment } = runState.signal
+  const { type, resourceType, resourceId, environment, expiresAt } = runState.signal
   const signal: Signal = {
     id: newId('trg'),
     tenantId: run.tenantId,
@@ -32,6 +32,7 @@ export function* restart(runState: RunState, payload: Json): Flow {
     environment,
     payload: payload as Signal['payload'],
     createdAt: run.updatedAt as number,
+    expiresAt,
   }
   const { depth, replay, quiet, caller, ticketed, paused } = run.state
   const { priority, uniqueKey } = run

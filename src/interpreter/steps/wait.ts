@@ -32,7 +32,7 @@ export function* wantedByWait({
   step,
   definition,
 }: StepContext<'wait'>): Flow<SignalWanted | undefined> {
-  const { signal: type, filter, lookbackMs } = definition
+  const { signal: type, filter } = definition
   const { search } = step.state
   if (type === undefined || !search) return undefined
   const seen = filter === undefined ? {} : yield* variables(runState, step, definition.config)
@@ -41,7 +41,10 @@ export function* wantedByWait({
   const takenPrefix = takenKey(nameInKeys(runState, step.name))
   const isTaken = ({ id }: Signal): boolean =>
     runState.changes.values.size > 0 && runState.changes.values.has(takenPrefix + id)
-  const origin = runState.run.state.inherits?.origin
+  const { createdAt } = runState.signal
+  const { origin, originAt = createdAt } = runState.run.state.inherits ?? {}
+  // After a restart, the lookback still counts from the signal that started the chain.
+  const lookbackMs = definition.lookbackMs && definition.lookbackMs + createdAt - originAt
   const earlier = origin === undefined ? undefined : yield* exclusionsFor(runState, type, search.resourceId)
   if (earlier) search.cursor = Math.max(search.cursor ?? 0, earlier.after)
   const accepts = (signal: Signal, seq = Number.POSITIVE_INFINITY): boolean =>

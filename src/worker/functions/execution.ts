@@ -34,7 +34,7 @@ export interface ExecutionHost {
   extraSlots(onAnswer: () => void): ExtraSlots
   /** How many of the extra slots that it wants it may hold now. */
   allowance(wanted: number): number
-  /** Whether it should leave its own slot to other work. */
+  /** Whether it should leave between steps: for other work, or for code that has replaced its own. */
   mustGiveWay(): boolean
   newAttempt(claim: Claim, inline: InlineCall): Attempt
   run(attempt: Attempt): Promise<void>
@@ -197,7 +197,9 @@ export class Execution {
     }
     if (isBusy) return undefined
     if (this.#planner.ready.size > 0) return { to: 'release' }
-    return ledger.waiting.size > 0 ? { to: 'setAside', orRelease: !this.#mayStart } : undefined
+    return ledger.waiting.size > 0
+      ? { to: 'setAside', orRelease: !this.#mayStart && !this.run.state.expired }
+      : undefined
   }
 
   async #awaitNews(): Promise<void> {
