@@ -1,6 +1,6 @@
 // Reads from the database on the interpreter's behalf. The interpreter does no I/O: its generators (flows) yield a
 // question, such as "the steps at these paths", and are resumed with the answer. `drive` advances many flows
-// together, so that all questions of one kind in a round share a query (`questions.ts`).
+// together, so that all questions of one kind in a round share a query (`questions/`).
 import { sql } from 'drizzle-orm'
 import type { Limits } from '../base/limits.js'
 import type { Db } from '../db/db.js'
@@ -8,7 +8,8 @@ import { fields, list } from '../db/rowset.js'
 import type { Row } from '../db/schema/index.js'
 import type { Flow, Need, Questions } from '../interpreter/needs.js'
 import { RunState } from '../interpreter/run-state.js'
-import { ANSWERERS, type Asked } from './questions.js'
+import type { Asked } from './questions/askers.js'
+import { ANSWERERS } from './questions/index.js'
 import { RecordCache, versionIdOf, versionKey } from './record-cache.js'
 import { toRun } from './rows.js'
 import { runVersionStamp } from './stamps.js'
