@@ -35,7 +35,7 @@ describe('the stream of a step.run', () => {
   it('is retracted when its attempt fails, passes the limit or loses a race, while the body keeps its claim', async () => {
     const { engine, values } = await setUp({ limits: { streamBytes: 100 } })
     const isRead = { flaky: gate(), large: gate(), loser: gate(), all: gate() }
-    const after = (name, end) => async (ctx) => {
+    const talks = (name, end) => async (ctx) => {
       await ctx.stream().write(`${name} ${ctx.attempt}`)
       await isRead[name].opened
       return end(ctx)
@@ -45,14 +45,14 @@ describe('the stream of a step.run', () => {
       const retryPolicy = { maxAttempts: 2, backoffMs: 0 }
       await step.run(
         'flaky',
-        after('flaky', (ctx) => ctx.attempt === 1 && fail()),
+        talks('flaky', (ctx) => ctx.attempt === 1 && fail()),
         { retryPolicy },
       )
-      const code = await step.run('large', after('large', says('x'.repeat(90)))).catch((error) => error.code)
+      const code = await step.run('large', talks('large', says('x'.repeat(90)))).catch((error) => error.code)
       await step.race([
         step.run(
           'loser',
-          after('loser', (ctx) => aborted(ctx.abortSignal).then(() => fail())),
+          talks('loser', (ctx) => aborted(ctx.abortSignal).then(() => fail())),
         ),
         step.run('winner', () => isRead.loser.opened),
       ])
