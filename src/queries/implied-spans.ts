@@ -25,7 +25,7 @@ function byEnding({ t }: Db, endedFrom: Date): Split {
   ]
 }
 
-/** A run was made while its version was the current one, unless it is marked `is_late`. */
+/** A run was made while its version was the current one, unless it is marked `is_late`, as an upgraded one is. */
 async function byVersion(db: Db, definitionId: string, version: number): Promise<Split> {
   const [own, next] = await db.rows<{
     createdAt: number

@@ -34,7 +34,10 @@ const RUN_STATE: Columns<Owned> = {
 }
 const RUN = changing(RUN_STATE, ['started_at', 'ended_at'])
 
-/** Advances the runs that are unlocked and still at the revision that was read, and returns their ids. */
+/**
+ * Advances the runs that are unlocked and still at the revision that was read, and returns their ids. An upgraded run
+ * is marked `is_late`, since a search by version would not look for it at the time when it was made.
+ */
 export const advancedRuns = part<Owned>(
   'advanced',
   {
@@ -47,7 +50,7 @@ export const advancedRuns = part<Owned>(
     ...RUN_STATE,
   },
   ({ t }, v) => sql`update ${t.runs} r set (updated_at, ${RUN.names}) = (clock.now, ${RUN.values}),
-      definition_version = coalesce(v.upgraded_to, r.definition_version)
+      definition_version = coalesce(v.upgraded_to, r.definition_version), is_late = r.is_late or v.upgraded_to is not null
     from clock, ${v},
       lateral (select ctid as at from ${t.runs} where id = v.id and ${isStillAt('v.revision - 1', 'v.read_at')} for no key update skip locked) found
     where r.ctid = found.at returning r.id`,

@@ -42,7 +42,7 @@ export function runTables({ table, name }: Namer) {
       isReplay: boolean('is_replay').notNull(),
       /**
        * Made more than `LATE_AFTER_MS` from its signal's time, as by a replay or a debounce. Searches rely on every
-       * other run being close in time to its signal.
+       * other run being close in time to its signal, and to its version. So an upgrade sets it too.
        */
       isLate: boolean('is_late').notNull().default(false),
       priority: smallint('priority').notNull(),
