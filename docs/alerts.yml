@@ -42,6 +42,14 @@ groups:
         annotations:
           summary: More runs of {{ or $labels.workflow "tenants' own workflows" }} fail than usual.
 
+      - alert: MillraceRunsPausedByFault
+        expr: max by (job) (millrace_runs_paused_by_fault) > 0
+        for: 2m
+        labels:
+          severity: warning
+        annotations:
+          summary: A fault in a function's code has paused runs, and they stay paused until they are resumed.
+
       # Without the figures, none of the rules above can fire.
       - alert: MillraceMetricsMissing
         expr: absent(millrace_workers)

@@ -19,7 +19,7 @@ const gauge = metric.bind(undefined, 'gauge')
 
 /** All but the last are of the whole installation, read from the database, so any one process may be scraped. */
 export function toPrometheus(
-  { runs, queues, overdueMs, workers }: Stats,
+  { runs, pausedByFault, queues, overdueMs, workers }: Stats,
   failures: FailureCount[],
   lostTicks: LostTickTotals,
   reachesRedis: boolean | undefined,
@@ -40,6 +40,9 @@ export function toPrometheus(
       'Stored runs, by status.',
       Object.entries(runs).map(([status, count]) => [{ status }, count]),
     ),
+    gauge('runs_paused_by_fault', "Runs that a fault in a function's code has paused.", [
+      [{}, pausedByFault],
+    ]),
     metric(
       'counter',
       'runs_failed_total',

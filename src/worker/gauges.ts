@@ -2,7 +2,7 @@ import type { BatchObservableCallback, Meter } from '@opentelemetry/api'
 import { inBackground } from '../base/detached.js'
 import type { Db } from '../db/db.js'
 import { readOverdueMs } from '../queries/stalls.js'
-import { countQueues, countRuns } from '../queries/stats.js'
+import { countPausedByFault, countQueues, countRuns } from '../queries/stats.js'
 import { instruments, labelsOf } from '../telemetry/metrics.js'
 import { LIVE_STATUSES } from '../types/records.js'
 
@@ -30,6 +30,10 @@ export class Gauges {
     const live = meter.createObservableGauge('millrace.runs.live', {
       unit: '{run}',
       description: 'Runs that have not ended',
+    })
+    const pausedByFault = meter.createObservableGauge('millrace.runs.paused_by_fault', {
+      unit: '{run}',
+      description: "Runs that a fault in a function's code has paused",
     })
     const depth = meter.createObservableGauge('millrace.queue.depth', {
       unit: '{step}',
@@ -59,6 +63,7 @@ export class Gauges {
         (await inBackground(() => countQueues(this.#db))).map((queue) => [queue.name, queue]),
       )
       result.observe(overdue, (await inBackground(() => readOverdueMs(this.#db))) / 1000, own)
+      result.observe(pausedByFault, await inBackground(() => countPausedByFault(this.#db)), own)
       for (const status of LIVE_STATUSES)
         result.observe(live, runs.find((row) => row.status === status)?.runs ?? 0, {
           ...own,
@@ -77,7 +82,7 @@ export class Gauges {
           })
       }
     }
-    const gauges = [live, depth, age, runnableAge, overdue, redis]
+    const gauges = [live, pausedByFault, depth, age, runnableAge, overdue, redis]
     meter.addBatchObservableCallback(observe, gauges)
     this.#detach = () => meter.removeBatchObservableCallback(observe, gauges)
   }

@@ -39,6 +39,21 @@ tests:
       - { eval_time: 20m, alertname: MillraceStepsStalled }
       - { eval_time: 30m, alertname: MillraceStepsStalled }
 
+  - name: a release pauses runs, and they are resumed ten minutes later
+    interval: 1m
+    input_series:
+      - { series: 'millrace_runs_paused_by_fault{job="app", instance="a"}', values: 0x4 3x9 0x5 }
+      - { series: 'millrace_runs_paused_by_fault{job="app", instance="b"}', values: 0x4 3x9 0x5 }
+    alert_rule_test:
+      - { eval_time: 6m, alertname: MillraceRunsPausedByFault }
+      - eval_time: 8m
+        alertname: MillraceRunsPausedByFault
+        exp_alerts:
+          - exp_labels: { job: app, severity: warning }
+            exp_annotations:
+              summary: A fault in a function's code has paused runs, and they stay paused until they are resumed.
+      - { eval_time: 16m, alertname: MillraceRunsPausedByFault }
+
   - name: failures rise in two workflows, and stay as usual in two others
     interval: 5m
     input_series:

@@ -1,6 +1,7 @@
 import { context, createTraceState, metrics, propagation, ROOT_CONTEXT, trace } from '@opentelemetry/api'
 import { MeterProvider, MetricReader } from '@opentelemetry/sdk-metrics'
 import { InMemorySpanExporter, NodeTracerProvider, SimpleSpanProcessor } from '@opentelemetry/sdk-trace-node'
+import { defineFunction } from 'millrace'
 import { pino } from 'pino'
 import { afterEach, describe, expect, it } from 'vitest'
 import {
@@ -16,6 +17,7 @@ import {
   sandbox,
   signal,
   until,
+  untilRun,
   workflow,
 } from '../support/index.js'
 
@@ -188,6 +190,16 @@ describe('metrics', { timeout: 90_000 }, () => {
     await engine.pauseQueue('video')
     const held = await begin(engine, [action('flaky', { queue: 'video' })])
     await begin(engine, [delay('pause', '1d')])
+    const napper = (body) => engine.deploy(defineFunction('napper', undefined, body))
+    await napper(({ step }) => step.wait('go'))
+    const faulty = await untilRun(
+      engine,
+      (await engine.startRun('napper', { tenantId: 'acme' })).id,
+      'waiting',
+    )
+    await napper(() => fail())
+    await engine.resolveWait(faulty.id, 'go')
+    await untilRun(engine, faulty.id, 'paused')
     await until(async () => (await collect())['millrace.queue.age video'] > 0)
     const all = await collect()
     expect(all).toMatchObject({
@@ -196,6 +208,7 @@ describe('metrics', { timeout: 90_000 }, () => {
       'millrace.runs.failed': 1,
       'millrace.queue.runnable_age video': 0,
       'millrace.overdue': 0,
+      'millrace.runs.paused_by_fault': 1,
       'millrace.run.duration completed': 1,
       'millrace.runs.live waiting': 1,
       'millrace.steps.ended action completed': 1,
@@ -204,7 +217,8 @@ describe('metrics', { timeout: 90_000 }, () => {
       'millrace.attempt.duration action:flaky default failed': 3,
       'millrace.attempt.duration action:flaky default succeeded': 1,
       'millrace.queue.depth video ready': 1,
-      'millrace.queue.depth default delayed': 1,
+      // The delay, and the body that its pause holds.
+      'millrace.queue.depth default delayed': 2,
     })
     expect(Object.keys(all).join()).not.toMatch(/acme|run_|wfd_|stp_/)
     await engine.cancelRun(held)

@@ -3,11 +3,11 @@ import { withEngine } from '../connect.js'
 import type { GlobalFlags } from '../flags.js'
 import { report } from '../terminal/output.js'
 import { table } from '../terminal/table.js'
-import { number, span, statusWord } from '../views/words.js'
+import { counted, number, span, statusWord } from '../views/words.js'
 
 export async function stats(flags: GlobalFlags & { tenant?: string }): Promise<void> {
   const found = await withEngine(flags, ({ engine }) => engine.getStats({ tenantId: flags.tenant }))
-  const { runs, queues, overdueMs, workers } = found
+  const { runs, pausedByFault, queues, overdueMs, workers } = found
   report(flags, found, () => [
     ...table(
       ['STATUS', 'RUNS'],
@@ -24,6 +24,9 @@ export async function stats(flags: GlobalFlags & { tenant?: string }): Promise<v
       ]),
     ),
     '',
+    ...(pausedByFault > 0
+      ? [`A fault in a function's code has paused ${counted(pausedByFault, 'run')}.`, '']
+      : []),
     ...(overdueMs > 0 ? [`The most overdue timer, tick or start is ${span(overdueMs)} late.`, ''] : []),
     ...(workers.length === 0
       ? ['No worker is up.']

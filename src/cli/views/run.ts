@@ -1,5 +1,6 @@
 import type { Engine } from '../../engine/api.js'
 import type {
+  PauseReason,
   RunError,
   RunTimelineEntry,
   WorkflowRun,
@@ -46,7 +47,7 @@ export async function runTable(engine: Engine, runs: WorkflowRunSummary[]): Prom
       shortened(run.tenantId, 36),
       span(Date.now() - +run.createdAt),
       took(run),
-      shortened(run.error?.message ?? '', 50),
+      shortened((run.error ?? run.pauseReason)?.message ?? '', 50),
     ]),
   )
 }
@@ -55,6 +56,10 @@ export async function runTable(engine: Engine, runs: WorkflowRunSummary[]): Prom
 function latestError(steps: WorkflowStepRun[]): Pick<RunError, 'message' | 'details'> | undefined {
   const step = steps.findLast(({ errorDetails }) => errorDetails)
   return step && { message: step.errorMessage ?? '', details: step.errorDetails }
+}
+
+function faultLine({ code, stepName, message }: RunError | PauseReason): string {
+  return `${code}${stepName ? ` in ${stepName}` : ''}: ${shortened(message, 500)}`
 }
 
 /** A run's steps, read a page at a time. */
@@ -84,8 +89,8 @@ export async function runDetails(engine: Engine, run: WorkflowRun, showsAll?: bo
   const steps = await outlineOf(engine, run.id)
   const [names, signal] = await Promise.all([workflowNames(engine, [run]), engine.getTrigger(run.triggerId)])
   const streamed = await streamedBySteps(engine, run.id)
-  const { error, output } = run
-  const shown = error ?? latestError(steps)
+  const { error, pauseReason, output } = run
+  const shown = error ?? pauseReason ?? latestError(steps)
   const hasOutput = output !== undefined && printableJson(output) !== '{}'
   const facts: [string, string | false | undefined][] = [
     ['Workflow', `${names.get(run.definitionId)}, version ${run.definitionVersion}`],
@@ -97,11 +102,8 @@ export async function runDetails(engine: Engine, run: WorkflowRun, showsAll?: bo
     ['Expires', run.expiresAt && moment(run.expiresAt)],
     ['Took', took(run)],
     ['Reason', run.cancelReason],
-    [
-      'Error',
-      error &&
-        `${error.code}${error.stepName ? ` in ${error.stepName}` : ''}: ${shortened(error.message, 500)}`,
-    ],
+    ['Error', error && faultLine(error)],
+    ['Paused by', pauseReason && faultLine(pauseReason)],
     ['Fingerprint', error?.fingerprint],
     ['Output', hasOutput && shortened(printableJson(output), 200)],
   ]
