@@ -1,7 +1,8 @@
 // Works out which steps an unfinished run may still run, and which it may still undo. A step counts if any course of
-// events could lead to it, short of a retry of the run.
+// events could lead to it, short of a retry of the run. Of a function, only the calls that it has made are known.
 import { allSteps, childLists } from '../definition/walk.js'
 import type { StoredStep } from '../types/workflows.js'
+import { isInline } from './functions/calls.js'
 import { definitionOf, listOf } from './lists.js'
 import type { Step } from './model.js'
 import type { Flow } from './needs.js'
@@ -35,7 +36,9 @@ export function* stillToRun(runState: RunState): Flow<{ toRun: StoredStep[]; toU
   if (phase === 'pending') lists.push(listOf(outline, undefined, MAIN_SEQUENCE))
   const ahead = [...allSteps({ steps: lists.flat() })]
   const last = phase === 'finally' ? [] : [...allSteps({ steps: runState.version.spec.finally ?? [] })]
-  const awaitingHandlers = open.filter(({ state }) => !state.steps && !state.fallingBack)
+  const awaitingHandlers = open.filter(
+    (step) => !step.state.steps && !step.state.fallingBack && !isInline(step),
+  )
   const undoable = steps.filter(
     (step) => (hadEffect(step) && !step.state.undone) || (isLive(step) && !isCleanUp(step.path)),
   )

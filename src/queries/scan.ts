@@ -79,7 +79,8 @@ async function* batches(
  */
 function runBytes({ t }: Db): SQL {
   return sql`${bytesOf('memory', 'error', 'output')}
-    + (memory ->> 'resultBytes')::int8 + (memory ->> 'steps')::int8 * ${sql.raw(String(STEP_BYTES))}
+    + (memory ->> 'resultBytes')::int8 + coalesce((memory ->> 'callBytes')::int8, 0)
+    + (memory ->> 'steps')::int8 * ${sql.raw(String(STEP_BYTES))}
     + coalesce((select octet_length(payload::text) from ${t.triggers} where id = r.trigger_id), 0)
     + coalesce((select octet_length(spec::text) from ${t.versions}
       where r.is_first_of_version and definition_id = r.definition_id and version = r.definition_version), 0)

@@ -9,6 +9,7 @@ import type { VersionId } from '../commit/record-cache.js'
 import type { Runtime } from '../commit/runtime.js'
 import type { Db } from '../db/db.js'
 import { EVERY_TENANT } from '../db/sql-terms.js'
+import { isFunction } from '../definition/function-shape.js'
 import { stepsByName } from '../definition/walk.js'
 import type { Version } from '../interpreter/model.js'
 import type { Flow } from '../interpreter/needs.js'
@@ -64,6 +65,11 @@ async function checkRename(
   target: Version,
   rename: ReadonlyMap<string, string>,
 ): Promise<void> {
+  if (rename.size > 0 && isFunction(target.spec))
+    throw invalidOption(
+      'rename',
+      'cannot be used on a function, whose steps are in its code. Keep the old name for live runs with step.patched.',
+    )
   const names = stepsByName(target.spec)
   for (const [old, renamed] of rename) {
     if (names.has(renamed)) continue

@@ -90,6 +90,8 @@ interface Compiled extends Pick<CompiledWorkflow, 'payloadSchema' | 'isStrict'> 
 export class Deployer {
   readonly #runtime: Runtime
   readonly #registry: Registry
+  /** The scoped ids of the handlers that `register` was given. Unlike an earlier deploy's, they will be here after a restart. */
+  readonly #registered = new Set<string>()
 
   constructor(runtime: Runtime, registry: Registry) {
     this.#runtime = runtime
@@ -129,6 +131,7 @@ export class Deployer {
   register(workflow: Deployable, given: unknown): void {
     const { owner, handlers, trigger } = this.#compile(workflow, given)
     this.#registry.registerWorkflow(owner, handlers)
+    for (const { id } of handlers) this.#registered.add(scopedId(owner, id))
     this.#registry.triggers.setDeployed(owner, trigger)
   }
 
@@ -209,6 +212,7 @@ export class Deployer {
       for (const use of handlerUses(version.spec)) {
         const plainId = plainIdOf(use, owner)
         if (!splitHandlerId(plainId).name.startsWith(`${key}/`) || present.has(plainId)) continue
+        if (this.#registered.has(scopedId(owner, plainId))) continue
         // Where the shared deployment has taken the plain name, only the scoped one can be registered.
         const id = this.#registry.named(plainId) ? scopedId(owner, plainId) : plainId
         if (!present.has(id)) gone.add(splitHandlerId(id).name)

@@ -31,10 +31,14 @@ function keyOf({ handler, queue }: NeededHandler): string {
   return JSON.stringify([handler, queue])
 }
 
-/** An action has returned steps, or an upgrade has kept the compensation of a step that it removed. */
+/**
+ * An action has returned steps, a function has called an action, or an upgrade has kept the compensation of a step
+ * that it removed.
+ */
 function hasOwnDefinitions({ t }: Db): SQL {
   return sql`(memory -> 'dynamicUndo' is not null
-    or (select true from ${t.steps} s where s.run_id = id and s.memory -> 'steps' is not null limit 1))`
+    or (select true from ${t.steps} s where s.run_id = id
+      and (s.memory -> 'steps' is not null or s.memory -> 'call' ->> 'kind' = 'action') limit 1))`
 }
 
 /** What the matching runs may need, a batch of runs at a time. */

@@ -16,6 +16,7 @@ import {
 } from '../base/arguments.js'
 import { invalidOption, MillraceError, quote } from '../base/errors.js'
 import { ALL_TENANTS } from '../base/limits.js'
+import { BODY_NAME } from '../definition/function-shape.js'
 import type { ActionOptions, TriggerRegistration, WorkflowContext } from '../types/handlers.js'
 import { type HandlerKind, handlerId, type Owner, scopedId, splitHandlerId } from './handler-names.js'
 import { NamedLimits } from './named-limits.js'
@@ -77,7 +78,8 @@ export interface Handler {
 
 export function describeHandler(id: string): string {
   const parts = splitHandlerId(id)
-  return `${parts.kind} ${quote(parts.name)}`
+  const key = parts.name.replace(`/${BODY_NAME}`, '')
+  return key === parts.name ? `${parts.kind} ${quote(parts.name)}` : `function ${quote(key)}`
 }
 
 function taken(what: string): MillraceError {

@@ -2,8 +2,10 @@
 // deployment has added, removed or reordered steps, a run of an earlier version may call a new handler without the
 // results that the handler relies on. This file warns of such runs.
 import { isDeepStrictEqual } from 'node:util'
+import type { Logger } from 'pino'
 import { quote } from '../base/errors.js'
 import type { Runtime } from '../commit/runtime.js'
+import { isFunction } from '../definition/function-shape.js'
 import { allSteps, childLists } from '../definition/walk.js'
 import type { Version } from '../interpreter/model.js'
 import type { WorkflowDefinition, WorkflowSpec } from '../types/workflows.js'
@@ -56,6 +58,23 @@ function hasAny(changes: StepChanges): boolean {
   return Object.values(changes).some((names) => names.length > 0)
 }
 
+function countOf(versions: { runs: number }[]): number {
+  return versions.reduce((sum, { runs }) => sum + runs, 0)
+}
+
+function runsFollow(count: number): string {
+  return count === 1 ? '1 unfinished run follows' : `${count} unfinished runs follow`
+}
+
+/** No upgrade moves a run that has begun from a function to a workflow of stored steps, or the other way. */
+function warnOfOtherForm(logger: Logger, deployed: WorkflowDefinition, count: number): void {
+  const [is, was] = isFunction(deployed) ? ['is', 'is not'] : ['is not', 'is']
+  logger.warn(
+    { definitionId: deployed.id, version: deployed.version, count },
+    `Version ${deployed.version} of ${quote(deployed.key)} ${is} a function, and ${runsFollow(count)} a version that ${was}. upgradeRuns cannot move a run that has begun, so keep the earlier code with engine.register() while any is left.`,
+  )
+}
+
 /** Warns only at the deployment that changes the steps, and not again at every later start. */
 export function warnOfStrandedRuns(
   { logger }: Runtime,
@@ -64,11 +83,14 @@ export function warnOfStrandedRuns(
   inUse: VersionInUse[],
 ): void {
   if (inUse.length === 0 || !hasAny(changesBetween(replaced, deployed))) return
+  const ofOtherForm = inUse.filter(({ version }) => isFunction(version.spec) !== isFunction(deployed))
+  if (ofOtherForm.length > 0) warnOfOtherForm(logger, deployed, countOf(ofOtherForm))
   const stranded = inUse
+    .filter((each) => !ofOtherForm.includes(each))
     .map(({ version, runs }) => ({ runs, changes: changesBetween(version.spec, deployed) }))
     .filter(({ changes }) => hasAny(changes))
   if (stranded.length === 0) return
-  const count = stranded.reduce((sum, { runs }) => sum + runs, 0)
+  const count = countOf(stranded)
   const namesOf = (kind: keyof StepChanges): string[] => [
     ...new Set(stranded.flatMap(({ changes }) => changes[kind])),
   ]
@@ -76,9 +98,8 @@ export function warnOfStrandedRuns(
   const told = Object.entries(steps).flatMap(([kind, names]) =>
     names.length > 0 ? `${kind} ${listed(names)}` : [],
   )
-  const runs = count === 1 ? '1 unfinished run follows' : `${count} unfinished runs follow`
   logger.warn(
     { definitionId: deployed.id, version: deployed.version, count, ...steps },
-    `Version ${deployed.version} of ${quote(deployed.key)} has ${told.join('; ')}, and ${runs} the earlier steps with the new code. To move ${count === 1 ? 'it' : 'them'}, call engine.upgradeRuns({ definitionId: '${deployed.id}' }).`,
+    `Version ${deployed.version} of ${quote(deployed.key)} has ${told.join('; ')}, and ${runsFollow(count)} the earlier steps with the new code. To move ${count === 1 ? 'it' : 'them'}, call engine.upgradeRuns({ definitionId: '${deployed.id}' }).`,
   )
 }

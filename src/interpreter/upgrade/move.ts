@@ -4,13 +4,14 @@
 // copy of the run then reads it again.
 import { isDeepStrictEqual } from 'node:util'
 import { quote, StepFailure } from '../../base/errors.js'
+import { isFunction } from '../../definition/function-shape.js'
 import { descriptionOf } from '../../definition/step-types.js'
 import { allSteps, ownFields } from '../../definition/walk.js'
 import type { WorkflowSpec } from '../../types/workflows.js'
 import { STAY } from '../kind.js'
 import { firstStatuses } from '../layouts.js'
 import { stepContextOf } from '../lists.js'
-import type { Step } from '../model.js'
+import type { Step, Version } from '../model.js'
 import type { Flow } from '../needs.js'
 import { parentOf, placeOf, SEQUENCE } from '../paths.js'
 import { makeAfresh, standingPaths } from '../retry.js'
@@ -203,6 +204,16 @@ function switchVersion(runState: RunState, matching: Matching, layouts: Layout[]
     position < 0 ? Math.min(run.currentStepIndex, target.spec.steps.length - 1) : position
 }
 
+/** A function's calls and a stored workflow's steps cannot be matched, so only a run that has neither yet may cross. */
+function refuseOtherForm({ run, version }: RunState, target: Version): void {
+  if (run.state.steps === 0 || isFunction(version.spec) === isFunction(target.spec)) return
+  throw new UpgradeRefusal(
+    isFunction(version.spec)
+      ? `The run has begun as a function, and version ${target.version} is not one.`
+      : `The run has reached the step ${quote(version.spec.steps[run.currentStepIndex]?.name)}, and version ${target.version} is a function.`,
+  )
+}
+
 /**
  * Throws an `UpgradeRefusal` if the run cannot move. `now` is the database's time. With `fromStep`, the run is made
  * ready for a retry from that step, which the caller must then begin.
@@ -219,6 +230,7 @@ export function* moveRun(
     throw new UpgradeRefusal(
       `Version ${matching.target.version} needs a newer Millrace than this process has.`,
     )
+  refuseOtherForm(runState, matching.target)
   const { layouts, matches, abandoned, restartIndex } = yield* planUpgrade(runState, matching, fromStep)
   const steps = yield* runState.all()
   const { cancelOn: searches, phase } = run.state
