@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises'
+import type { WorkflowStep } from 'millrace'
 import { apart, type Figures, type Scenario, type Site } from '../bench.js'
 import {
   actions,
@@ -39,6 +40,26 @@ export async function pruning(site: Site, { count }: Size): Promise<Figures> {
     throw new Error(`${runs} runs and ${signals} signals were pruned, of ${count}`)
   const to = Date.now()
   return { perSecond: (runs / (to - from)) * 1000, from, to }
+}
+
+export async function upgrading(site: Site, { count }: Size): Promise<Figures> {
+  const { engine } = await rig(site)
+  let upgraded = 0
+  const ms = await timed(async () => ({ upgraded } = await engine.upgradeRuns({ workflow: 'standard' })))
+  if (upgraded !== count) throw new Error(`${upgraded} runs were upgraded, of ${count}`)
+  return { perSecond: (count / ms) * 1000 }
+}
+
+/** The runs sleep, and the new version has a step before their place, so each needs a list of its own stored. */
+export async function upgrade(site: Site, size: Size): Promise<Figures> {
+  const { engine } = await rig(site)
+  const check = (name: string): WorkflowStep => ({ type: 'condition', name, expression: 'true' })
+  const nap: WorkflowStep = { type: 'delay', name: 'nap', delayMs: '30d' }
+  await define(engine, 'standard', [check('first'), nap, ...actions(2)])
+  await fill(engine, size.count, (n) => signal('standard', 'old', { payload: { n } }))
+  await define(engine, 'standard', [check('first'), check('added'), nap, ...actions()])
+  if ((await engine.getStats()).runs.waiting !== size.count) throw new Error('Not every run is asleep')
+  return apart(site, 'upgrading', size)
 }
 
 export async function replay(site: Site, size: Size): Promise<Figures> {
@@ -86,12 +107,13 @@ export async function prune(site: Site, { count, live }: Size & { live: boolean 
 
 export default {
   about:
-    'replayMany of 100,000 signals, and prune of 100,000 runs of five steps, alone and beside live traffic',
+    'replayMany of 100,000 signals, upgradeRuns of 100,000 runs, and prune of 100,000 runs of five steps, alone and beside live traffic',
   async run(bench) {
     const count = bench.size(100_000)
     const results = await bench.compare(
       {
         replayMany: ['replay', { count }],
+        upgradeRuns: ['upgrade', { count }],
         prune: ['prune', { count, live: false }],
         'prune beside traffic': ['prune', { count, live: true }],
       },
@@ -105,6 +127,7 @@ export default {
     )
     const beside = results['prune beside traffic']
     bench.target('peak memory, replayMany', results.replayMany.max('peakMb'), '<=', 200, ' MB')
+    bench.target('peak memory, upgradeRuns', results.upgradeRuns.max('peakMb'), '<=', 300, ' MB')
     bench.target(
       'peak memory, prune',
       Math.max(results.prune.max('peakMb'), beside.max('peakMb')),
