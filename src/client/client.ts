@@ -116,7 +116,10 @@ export function createClient(options: ClientOptions): Client {
     enableWorkflow: async (id) => post(path`/api/workflows/${id}/enable`),
     disableWorkflow: async (id) => post(path`/api/workflows/${id}/disable`),
 
-    upsertSchedule: async (body) => transport.json('PUT', path`/api/schedules/${body.key}`, { body }),
+    upsertSchedule: async (schedule) =>
+      transport.json('PUT', path`/api/schedules/${schedule.key}`, {
+        body: { ...schedule, workflow: keyOf(schedule.workflow) },
+      }),
     getSchedule: async ({ tenantId, key }, read) => get(path`/api/schedules/${key}`, read, { tenantId }),
     listSchedules: async (query, read) => get('/api/schedules', read, query),
     listAllSchedules: async (query, read) => get('/api/overview/schedules', read, query),

@@ -1,3 +1,4 @@
+import { defineJob } from 'millrace'
 import { createClient } from 'millrace/client'
 import { expect, test } from 'vitest'
 import { delay, pathsOf, until, workflow } from '../support/index.js'
@@ -19,8 +20,9 @@ test("the client saves, reads and deletes schedules, redacted and each in its ca
   expect(saved).toMatchObject({ ...name, everyMs: 3_600_000, nextTickAt: startAt.toISOString() })
   expect(await client.upsertSchedule(await client.getSchedule(name))).toEqual(saved)
 
+  const built = defineJob('digest', () => {})
   const payload = { email: 'a@b.test' }
-  await confined.upsertSchedule({ key: name.key, workflow: 'digest', cronExpression: '@daily', payload })
+  await confined.upsertSchedule({ key: name.key, workflow: built, cronExpression: '@daily', payload })
   expect((await engine.getSchedule({ ...name, tenantId: 'globex' })).payload).toEqual(payload)
   const { items } = await confined.listSchedules()
   expect(items.map(({ tenantId }) => tenantId)).toEqual(['globex'])
