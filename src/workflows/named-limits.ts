@@ -1,5 +1,6 @@
 // Limits of one kind and name share one count, so every handler that uses the name must give the same numbers.
-// Otherwise what the limit allows would depend on which handler asked.
+// Otherwise what the limit allows would depend on which handler asked. Reloaded code is registered one handler at a
+// time, so one that already uses a name may bring other numbers, and newcomers must then agree with those.
 import { formatDuration } from '../base/duration.js'
 import { invalidOption, quote } from '../base/errors.js'
 import type { ActionOptions } from '../types/handlers.js'
@@ -47,12 +48,12 @@ export class NamedLimits {
 
   /**
    * Records the limits of one registrant, which is a handler or a deployment, in place of those that it had. Throws
-   * if they disagree with another's or with each other. Returns a function that undoes the change.
+   * if they disagree with each other, or join a name with other numbers. Returns a function that undoes the change.
    */
   register(registrant: string, handlers: Named[]): () => void {
     const uses = handlers.flatMap(usesOf)
     for (const use of uses) {
-      const earlier = this.#ofAnother(use, registrant) ?? uses.find((own) => idOf(own) === idOf(use))
+      const earlier = this.#standard(use, registrant) ?? uses.find((own) => idOf(own) === idOf(use))
       refuseOtherNumbers(use, earlier ?? use)
     }
     const before = this.#byRegistrant.get(registrant) ?? []
@@ -60,10 +61,10 @@ export class NamedLimits {
     return () => this.#set(registrant, before)
   }
 
-  /** All registrants agree, so any one stands for them. */
-  #ofAnother(use: Use, registrant: string): Use | undefined {
-    for (const [other, earlier] of this.#uses.get(idOf(use)) ?? []) if (other !== registrant) return earlier
-    return undefined
+  /** The latest use of the name, unless this is a replacement of one of its uses. */
+  #standard(use: Use, registrant: string): Use | undefined {
+    const uses = this.#uses.get(idOf(use))
+    return !uses || uses.has(registrant) ? undefined : [...uses.values()].at(-1)
   }
 
   #set(registrant: string, uses: Use[]): void {

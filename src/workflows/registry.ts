@@ -293,6 +293,7 @@ export class Registry {
 
   /** Takes the old handler's place under its id and all of its aliases. An attempt keeps the handler that it found. */
   #replace(handler: Handler): void {
+    this.#namedLimits.register(handler.id, [handler])
     const { owner, id } = handler
     const deployed = owner && this.deployment(owner.tenantId, owner.key)?.handlers
     for (const handlers of [this.handlers, this.#ofAnyTenant, deployed ?? new Map<string, Handler>()])

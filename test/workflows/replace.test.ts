@@ -1,4 +1,4 @@
-import { defineTrigger, defineWorkflow } from 'millrace'
+import { defineJob, defineTrigger, defineWorkflow } from 'millrace'
 import { describe, expect, test } from 'vitest'
 import { z } from 'zod'
 import {
@@ -49,6 +49,23 @@ describe('replace: true', () => {
     await until(async () => (await engine.getRunSteps(held))[0]?.heldBy)
     engine.registerAction('work', () => {}, { replace })
     expect((await ended(engine, held)).status).toBe('completed')
+  })
+
+  test('changes a named limit one handler at a time, and holds newcomers to the new numbers', async () => {
+    const engine = await (await sandbox()).engine()
+    const crm = (limit: number) => ({ rateLimit: { name: 'crm', limit, windowMs: '1h' } })
+    const register = (name: string, options = {}) =>
+      engine.registerAction(name, () => {}, { ...options, replace })
+    register('unlimited')
+    for (const limit of [1, 2]) {
+      register('read', crm(limit))
+      await engine.deploy(defineJob('write', () => {}, crm(limit)))
+    }
+    for (const name of ['new', 'unlimited']) await refused('INVALID_OPTIONS', () => register(name, crm(1)))
+    register('new', crm(2))
+    expect((await finish(engine, [action('read'), action('write', { handler: 'write/write' })])).status).toBe(
+      'completed',
+    )
   })
 
   test("replaces a deployed step's handler, until the next deploy", async () => {
