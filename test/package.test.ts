@@ -16,6 +16,8 @@ import { dirname, join } from 'node:path'
 import { promisify } from 'node:util'
 import { build } from 'esbuild'
 import { afterAll, beforeAll, describe, expect, test } from 'vitest'
+import { brokenLinks } from '../scripts/docs/links.js'
+import { readPage } from '../scripts/docs/pages.js'
 import { projectRoot, redisUrl, sandbox, spawnNode } from './support/index.js'
 import { asCommonJs, README_EXAMPLE, README_OUTPUT, REQUIRE_BANNER } from './support/readme.js'
 
@@ -62,13 +64,23 @@ describe('the packed package', { timeout: 60_000 }, () => {
     }
   }, 120_000)
 
-  test('holds the build, the migrations and the licence, and nothing stale or stray', () => {
-    const files = readdirSync(installed(), { recursive: true, encoding: 'utf8' }).filter((path) =>
+  const installedFiles = () =>
+    readdirSync(installed(), { recursive: true, encoding: 'utf8' }).filter((path) =>
       statSync(installed(path)).isFile(),
     )
+
+  test('holds the manual, whose links lead to files that it holds', () => {
+    const pages = installedFiles().filter((path) => path.endsWith('.md'))
+    expect(pages).toContain('docs/learning/tutorial.md')
+    expect(pages.flatMap((path) => brokenLinks(readPage(installed(path))))).toEqual([])
+  })
+
+  test('holds the build, the migrations and the licence, and nothing stale or stray', () => {
+    const files = installedFiles().filter((path) => !/^(docs|examples)\//.test(path))
     const built = /^dist\/(dashboard-licenses\.txt|.+\.(c?js|d\.c?ts))$/
     const migration = /^migrations\/\w+\.sql$/
     expect(files.filter((path) => !built.test(path) && !migration.test(path)).sort()).toEqual([
+      'CONTRIBUTING.md',
       'LICENSE',
       'README.md',
       'package.json',

@@ -1,4 +1,4 @@
-// Workers that connect as a role which owns nothing, with the grants that docs/deploying.md lists.
+// Workers that connect as a role which owns nothing, with the grants that docs/running/database.md lists.
 import { expect, test } from 'vitest'
 import { terminal } from '../cli/command.js'
 import { allComplete, emitSome, quietSandbox, workerOf } from '../faults/rig.js'

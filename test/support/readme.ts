@@ -5,7 +5,7 @@ const firstMatch = (page: string, pattern: RegExp) =>
   (pattern.exec(readFileSync(new URL(`../../${page}`, import.meta.url), 'utf8')) as RegExpExecArray)[1]
 
 export const README_EXAMPLE = firstMatch('README.md', /^```ts\n(.+?)^```/ms)
-export const README_OUTPUT = 'Reminding acme of in_7\ncompleted\n'
+export const README_OUTPUT = 'A kind reminder of in_7\nA firm reminder of in_7\nunpaid\n'
 
 /** What the manual tells users to put at the top of a bundle that is an ES module. */
 export const REQUIRE_BANNER = firstMatch('docs/learning/installing.md', /--banner:js="(.+)"/)
