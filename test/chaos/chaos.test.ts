@@ -1,5 +1,7 @@
 import { expect, onTestFinished, test } from 'vitest'
 import { hasRedisServer, spawnNode } from '../support/index.js'
+import { CHECKS } from './check/features.js'
+import { FEATURES } from './features.js'
 
 const LONG = { timeout: 300_000 }
 const backend = hasRedisServer ? 'redis' : 'postgres'
@@ -13,25 +15,40 @@ function chaos(flags: string) {
 
 test('random workflows end as defined through every kind of fault', LONG, async () => {
   const { code, stdout, stderr } = await chaos(
-    `--seed 1 --runs 600 --rich 0.25 --faults 8 --backend ${backend}`,
+    `--seed 1 --runs 300 --rich 0.2 --featured 0.25 --faults 10 --backend ${backend}`,
   )
   expect(stdout, stderr).toMatch(/^violations: 0$/m)
-  expect(stdout).toMatch(/^faults: 8 /m)
+  expect(stdout).toMatch(/^faults: 10 /m)
   expect(stdout).toMatch(/^streamed: \d+ \(retractions \d+, values \d+\)$/m)
+  for (const feature of Object.keys(FEATURES))
+    expect(stdout).toMatch(new RegExp(`^featured: .*${feature} \\d`, 'm'))
   expect(code).toBe(0)
 })
 
-test('the checker objects to an engine without fencing', LONG, async () => {
-  const { code, stdout, stderr } = await chaos(
-    `--seed 1 --runs 400 --rich 0 --faults 3 --kinds freeze --workers 2 --patience 10 --backend ${backend} --without fencing`,
-  )
-  expect(stdout, stderr).toMatch(/^VIOLATION outcome: /m)
-  expect(code).toBe(1)
-})
+test(
+  'the checker objects to an engine without fencing, and without a safeguard of each feature',
+  LONG,
+  async () => {
+    const rules = {
+      fencing: 'outcome',
+      retractions: 'stream',
+      'outcome-order': 'call',
+      compensations: 'rollback',
+      throttles: 'limit',
+      ...Object.fromEntries(Object.keys(CHECKS).map((feature) => [feature, feature])),
+    }
+    const { code, stdout, stderr } = await chaos(
+      `--seed 1 --runs 250 --rich 0 --featured 0.35 --faults 3 --kinds freeze --workers 2 --patience 10 --backend ${backend} --without ${Object.keys(rules)}`,
+    )
+    for (const rule of Object.values(rules))
+      expect(stdout, stderr).toMatch(new RegExp(`^VIOLATION ${rule}: `, 'm'))
+    expect(code).toBe(1)
+  },
+)
 
 test('the checker objects to an engine without the sweep', LONG, async () => {
   const { code, stdout, stderr } = await chaos(
-    `--seed 1 --runs 300 --rich 0 --faults 2 --kinds kill --workers 2 --patience 5 --backend ${backend} --without sweep`,
+    `--seed 1 --runs 150 --rich 0 --features none --faults 2 --kinds kill --workers 2 --patience 5 --backend ${backend} --without sweep`,
   )
   expect(stdout, stderr).toMatch(/^VIOLATION unfinished: /m)
   expect(stdout).toMatch(/^VIOLATION leftover: millrace_tasks /m)

@@ -13,18 +13,14 @@ export class Fleet {
   readonly crashes: string[] = []
   /** How often the workers logged each message. */
   readonly logged = new Map<string, number>()
-  readonly #alive = new Set<ChildProcess>()
-  readonly #settings: string
+  /** Each with its settings, which `worker.js` reads. */
+  readonly #alive = new Map<ChildProcess, object>()
 
-  constructor(entry: string, options: object) {
-    this.#settings = JSON.stringify({ entry, options })
-  }
-
-  async add() {
-    const env = { ...process.env, CHAOS_WORKER: this.#settings }
+  async add(settings: object) {
+    const env = { ...process.env, CHAOS_WORKER: JSON.stringify(settings) }
     const worker = fork(PROGRAM, { env, execArgv: [], stdio: ['ignore', 'ignore', 'pipe', 'ipc'] })
     let output = ''
-    this.#alive.add(worker)
+    this.#alive.set(worker, settings)
     createInterface(worker.stderr).on('line', (line) => {
       output = `${output}\n${line}`.slice(-2000)
       const message = summaryOf(line)
@@ -39,8 +35,15 @@ export class Fleet {
     await Promise.race([once(worker, 'message'), once(worker, 'close')])
   }
 
+  /** Kills a worker, and starts another like it. */
+  async replace(worker: ChildProcess, how: { inStep: boolean }) {
+    const settings = this.#alive.get(worker)
+    await this.#kill(worker, how)
+    if (settings) await this.add(settings)
+  }
+
   /** With `inStep` it dies in the next handler that it calls, if that comes soon, so it is sure to hold a claim. */
-  async kill(worker: ChildProcess, { inStep = false } = {}) {
+  async #kill(worker: ChildProcess, { inStep = false } = {}) {
     if (!this.#alive.delete(worker)) return
     const closed = once(worker, 'close')
     if (inStep) {
@@ -52,7 +55,7 @@ export class Fleet {
   }
 
   async stop() {
-    await Promise.all([...this.#alive].map((worker) => this.kill(worker)))
+    await Promise.all([...this.#alive.keys()].map((worker) => this.#kill(worker)))
   }
 }
 

@@ -3,6 +3,8 @@ import { setMaxListeners } from 'node:events'
 import { readFile } from 'node:fs/promises'
 import pg from 'pg'
 import { pino } from 'pino'
+import { startProxy } from '../support/proxy.js'
+import { releasedEntry } from '../support/released.js'
 import { installCatalog } from './catalog.js'
 import { check } from './check/index.js'
 import { findLeftovers } from './check/leftovers.js'
@@ -29,6 +31,7 @@ async function setUp(settings) {
   const deadline = Date.now() + settings.minutes * 60_000
   const { entry } = owned(await packageUnderTest(settings.without))
   const postgres = owned(await ownPostgres())
+  const pooler = owned(await startProxy(postgres.url))
   const redis = settings.backend === 'redis' ? owned(await ownRedis()) : undefined
   const pool = new pg.Pool({ connectionString: postgres.url, max: 4 }).on('error', () => {})
   toStop.unshift(() => pool.end())
@@ -39,35 +42,52 @@ async function setUp(settings) {
     concurrency: settings.concurrency,
     stepsPerJob: settings.stepsPerJob,
   }
-  const { createEngine } = await import(entry)
-  const engine = owned(createEngine({ ...options, logger: pino({ level: 'silent' }) }))
+  const millrace = await import(entry)
+  const engine = owned(
+    millrace.createEngine({ ...options, db: pooler.url, logger: pino({ level: 'silent' }) }),
+  )
   await engine.migrate()
   await pool.query(await readFile(new URL('./witness.sql', import.meta.url), 'utf8'))
-  const fleet = owned(new Fleet(entry, options))
-  return { settings, deadline, over: ending.signal, postgres, redis, pool, engine, fleet }
+  const fleet = owned(new Fleet())
+  // The first worker and the application are behind the pooler, and the second takes only the default queue.
+  const roles = [{ options: { ...options, db: pooler.url } }, { queues: ['default'] }]
+  const workers = Array.from({ length: settings.workers }, (_, n) => ({ entry, options, ...roles[n] }))
+  if (settings.released) Object.assign(workers.at(-1), { entry: await releasedEntry(), migrates: true })
+  return {
+    settings,
+    deadline,
+    over: ending.signal,
+    postgres,
+    pooler,
+    redis,
+    pool,
+    millrace,
+    engine,
+    fleet,
+    workers,
+  }
 }
 
 async function run(settings) {
   const beganAt = Date.now()
   console.log(`seed: ${settings.seed}`)
   const world = await setUp(settings)
-  const { engine, fleet, pool } = world
-  const richTypes = Math.min(Math.ceil((settings.runs * settings.rich) / 3) + 1, 500)
+  const { fleet, pool } = world
   const [catalog] = await Promise.all([
-    installCatalog(engine, seededDice(settings.seed, 'workflows'), richTypes, settings.costly),
-    ...Array.from({ length: settings.workers }, () => fleet.add()),
+    installCatalog(world, seededDice(settings.seed, 'workflows')),
+    ...world.workers.map((worker) => fleet.add(worker)),
   ])
   const traffic = new Traffic(world, catalog)
-  const saboteur = new Saboteur(world)
+  const saboteur = new Saboteur(world, traffic)
+  const { ledger, readers } = traffic.app
   const gaveUp = await storm(world, traffic, saboteur)
   ending.abort()
   const leftovers = await findLeftovers(world, gaveUp ? 0 : settings.patience * 1000)
-  if (!gaveUp) await traffic.readers.finish(settings.patience * 1000)
+  if (!gaveUp) await readers.finish(settings.patience * 1000)
   await fleet.stop()
 
   const checkedAt = Date.now()
-  const { ledger } = traffic
-  const transcripts = gaveUp ? new Map() : traffic.readers.transcripts
+  const transcripts = gaveUp ? new Map() : readers.transcripts
   const { violations, counts } = await check(pool, catalog.definitions, ledger, transcripts)
   violations.push(
     ...leftovers.map((message) => ({ rule: 'leftover', message })),

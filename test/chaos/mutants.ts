@@ -1,4 +1,4 @@
-// Copies of the built package with one safeguard taken out, to show that the checker notices.
+// Copies of the built package with safeguards taken out, to show that the checker notices.
 import { cp, mkdir, mkdtemp, readFile, rm, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { fileURLToPath, pathToFileURL } from 'node:url'
@@ -9,15 +9,34 @@ const ROOT = fileURLToPath(new URL('../..', import.meta.url))
 export const SAFEGUARDS: Record<string, [string, RegExp, string][]> = {
   fencing: [['interpreter/outcomes.js', /=== workerId && task\.holder\.fence === fence/, '!== undefined']],
   retractions: [['runs/retractions.js', / as stands /, ' or true as stands ']],
+  'outcome-order': [['worker/functions/ledger.js', /\?\? 0\) > order/, '?? 0) < order']],
+  'kept-calls': [['interpreter/functions/retry.js', /step\.status !== 'failed' \|\| /, '']],
+  compensations: [['interpreter/functions/checkpoint.js', /state\.dynamicUndo = true/, '']],
+  upgrades: [['interpreter/upgrade/move.js', /target\.version !== run\.definitionVersion/, 'false']],
+  caches: [['interpreter/steps/action.js', /digest\(runState\.run\.tenantId, /, 'digest(']],
+  tokens: [
+    ['interpreter/answers.js', /if \(yield\* runState\.value\(answerKey\(waitKey\)\)\)/, 'if (false)'],
+  ],
+  throttles: [['interpreter/run-limiter.js', /window\.starts >= limit \|\| /, '']],
+  debounces: [['interpreter/run-limiter.js', /\(earlier\.dueAt \?\? 0\) <= arrivedAt/, 'true']],
+  breakers: [['worker/action-limits.js', /return hasFailed \?/, 'return false ?']],
+  replays: [['worker/attempt.js', /found\.options\.replaySafe === false/, 'false']],
+  queues: [['worker/worker.js', /registry, queues, bullmq/, 'registry, undefined, bullmq']],
+  'unique-keys': [['signals/unique-start.js', /onDuplicate === 'keep'/, "onDuplicate !== 'keep'"]],
+  expiry: [['interpreter/deadline.js', /function expiryOf\(.*\{/, '$& return undefined;']],
+  schedules: [['schedules/ticks.js', /\?\? next \?\? null/, '?? (next ? next + 1000 : null)']],
+  failover: [['db/errors.js', /25006/g, '00000']],
+  pooler: [['db/errors.js', /severity === 'FATAL'/, 'false']],
   sweep: [
     ['worker/sweeper.js', /found\.expired/, '[]'],
     ['worker/sweeper.js', /found\.overdue/, 'false'],
   ],
 }
 
-/** The URL of the package's entry point, as built or without a safeguard. */
-export async function packageUnderTest(without?: string) {
-  if (!without) return { entry: pathToFileURL(join(ROOT, 'dist/index.js')).href, stop: async () => {} }
+/** The URL of the package's entry point, as built or without some safeguards. */
+export async function packageUnderTest(without: string[]) {
+  if (without.length === 0)
+    return { entry: pathToFileURL(join(ROOT, 'dist/index.js')).href, stop: async () => {} }
   // Below node_modules, the copy finds the package's dependencies.
   const cache = join(ROOT, 'node_modules/.cache')
   await mkdir(cache, { recursive: true })
@@ -25,13 +44,13 @@ export async function packageUnderTest(without?: string) {
   const stop = () => rm(copy, { recursive: true, force: true })
   for (const part of ['dist', 'package.json'])
     await cp(join(ROOT, part), join(copy, part), { recursive: true })
-  for (const [file, pattern, replacement] of SAFEGUARDS[without]) {
+  for (const [file, pattern, replacement] of without.flatMap((name) => SAFEGUARDS[name])) {
     const path = join(copy, 'dist', file)
     const code = await readFile(path, 'utf8')
-    if (!pattern.test(code)) {
+    if (code.search(pattern) < 0) {
       await stop()
       throw new Error(
-        `dist/${file} no longer holds ${pattern}. Point test/chaos/mutants.ts at the ${without}.`,
+        `dist/${file} no longer holds ${pattern}. Point test/chaos/mutants.ts at its new place.`,
       )
     }
     await writeFile(path, code.replace(pattern, replacement))

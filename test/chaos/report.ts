@@ -1,6 +1,6 @@
 const SHOWN_PER_RULE = 5
 
-function tally(counts: Iterable<[string, number]>) {
+export function tally(counts: Iterable<[string, number]>) {
   const entries = [...counts].sort()
   const total = entries.reduce((sum, [, count]) => sum + count, 0)
   return total === 0 ? '0' : `${total} (${entries.map(([name, count]) => `${name} ${count}`).join(', ')})`
@@ -25,9 +25,10 @@ export function printReport({ settings, counts, ledger, faults, logged, violatio
   }
   const obeyed = [...ledger.commands.values()].flat().filter(({ doneAt }) => doneAt)
   const seconds = (since: number) => ((Date.now() - since) / 1000).toFixed(1)
-  console.log(`engine: ${settings.backend} backend, ${settings.workers} workers, stepsPerJob ${settings.stepsPerJob}${settings.without ? `, without the ${settings.without}` : ''}
+  console.log(`engine: ${settings.backend} backend, ${settings.workers} workers, stepsPerJob ${settings.stepsPerJob}${settings.released ? ', one of 0.1.0' : ''}${settings.without.length > 0 ? `, without ${settings.without}` : ''}
 runs: ${tally(counts.runs)}
 steps: ${tally(counts.steps)}
+featured: ${tally(counts.features)}
 streamed: ${tally(counts.streamed)}
 commands: ${tally(countOf(obeyed.map(({ verb }) => verb)))}
 limits: ${counts.limits.used} in use, ${counts.limits.reached} reached

@@ -11,7 +11,7 @@ const REPORT_EVERY_MS = 10_000
 async function survey(pool) {
   const { rows } = await pool
     .query(`select (select count(*) from millrace_workflow_runs where status in ('pending', 'running', 'waiting', 'paused'))::int as unfinished,
-      ((select count(*) from millrace_tasks) + (select count(*) from millrace_run_messages))::int as due`)
+      ((select count(*) from millrace_tasks) + (select count(*) from millrace_run_messages) + (select count(*) from millrace_tickets))::int as due`)
     .catch(() => ({ rows: [null] }))
   return rows[0]
 }

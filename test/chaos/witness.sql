@@ -22,3 +22,18 @@ create trigger chaos_claim_ended after delete on millrace_tasks for each row
 create trigger chaos_claim_replaced after update on millrace_tasks for each row
   when (old.started_at is not null and (old.worker_id, old.fence) is distinct from (new.worker_id, new.fence))
   execute function chaos_note_claim();
+
+-- When each run took its unique key and gave it up. A run's own times are those at which its transactions began.
+create table chaos_keys (run_id text collate "C" primary key, taken_at timestamptz, freed_at timestamptz);
+
+create function chaos_note_key() returns trigger language plpgsql as $$
+begin
+  insert into chaos_keys values (new.id, clock_timestamp()) on conflict (run_id) do update set freed_at = clock_timestamp();
+  return new;
+end $$;
+
+create trigger chaos_key_taken after insert on millrace_workflow_runs for each row
+  when (new.unique_key is not null) execute function chaos_note_key();
+
+create trigger chaos_key_freed before update on millrace_workflow_runs for each row
+  when (new.unique_key is not null and old.ended_at is null and new.ended_at is not null) execute function chaos_note_key();

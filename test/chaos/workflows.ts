@@ -28,6 +28,17 @@ const CONDUCT = { succeed: 24, flaky: 3, postpone: 1, emit: 1, fail: 1, fatal: 0
 /** How many values a handler writes to the run's stream, if any. */
 const streaming = (dice: Dice, share: number) => (dice.chance(share) ? { streams: dice.between(1, 5) } : {})
 
+export function randomAction(dice: Dice) {
+  const conduct = dice.weighted(CONDUCT)
+  const isRetried = conduct === 'flaky' || dice.chance(0.2)
+  return {
+    handler: dice.weighted(HANDLERS),
+    config: { conduct, ms: dice.pick([0, 0, 5, 40]), undoFails: dice.chance(0.1), ...streaming(dice, 0.4) },
+    ...(conduct === 'hang' && { timeoutMs: 30 }),
+    ...(isRetried && { retryPolicy: { maxAttempts: dice.between(2, 3), backoffMs: dice.between(1, 60) } }),
+  }
+}
+
 /** Two to four steps in a row, as most workflows are. */
 export function plainWorkflow(dice: Dice, costly: number) {
   const steps = dice.some(2, dice.pick([2, 3, 4]), (n) =>
@@ -53,17 +64,6 @@ export function richWorkflow(dice: Dice, { children = [] as string[], isChild = 
   const bit = () => `trigger.payload.bits[${dice.between(0, BITS - 1)}]`
   const list = (place: Place, most = 2) => dice.some(1, most, () => step(place))
   const width = () => (dice.chance(0.3) ? { maxConcurrency: dice.between(1, 2) } : {})
-
-  function action() {
-    const conduct = dice.weighted(CONDUCT)
-    const isRetried = conduct === 'flaky' || dice.chance(0.2)
-    return {
-      handler: dice.weighted(HANDLERS),
-      config: { conduct, ms: dice.pick([0, 0, 5, 40]), undoFails: dice.chance(0.1), ...streaming(dice, 0.4) },
-      ...(conduct === 'hang' && { timeoutMs: 30 }),
-      ...(isRetried && { retryPolicy: { maxAttempts: dice.between(2, 3), backoffMs: dice.between(1, 60) } }),
-    }
-  }
 
   function wait(name: string, { unattended }: Place) {
     const bySignal = !dice.chance(0.4)
@@ -101,7 +101,7 @@ export function richWorkflow(dice: Dice, { children = [] as string[], isChild = 
     const repeated = { ...inside, unattended: true }
     switch (kind) {
       case 'action':
-        return action()
+        return randomAction(dice)
       case 'dynamic':
         return { type: 'action', handler: 'work', config: { conduct: 'succeed', steps: list(repeated) } }
       case 'condition':

@@ -17,8 +17,8 @@ export function checkWrites(
     object('write', `[${successes}] succeeded, but [${written}] wrote`)
   if (new Set(writes.map(({ key }) => key)).size < writes.length)
     object('write', 'one idempotency key wrote twice')
-  for (const { name, status, result } of record.steps) {
-    if (status !== 'completed' || definitions.get(name)?.config?.conduct !== 'emit') continue
+  for (const { name, type, status, result } of record.steps) {
+    if (status !== 'completed' || !result?.hasEmitted || type !== 'action') continue
     if (echoes.get(result.key) !== 1)
       object('write', `${name} emitted ${echoes.get(result.key) ?? 0} signals`)
   }
@@ -34,8 +34,11 @@ export function quietSpans(commands: { verb: string; askedAt: number; doneAt?: n
 }
 
 export function checkQuiet(record: RunRecord, spans: ReturnType<typeof quietSpans>, object: Objection) {
+  // A function's `step.run` has no claim of its own.
+  const starts = record.definition.calls ? record.entries.filter(({ type }) => type === 'step_started') : []
+  const claims = [...record.claims, ...starts.map(({ step, at }) => ({ seq: step[0], startedAt: at }))]
   for (const { verb, from, to } of spans) {
-    for (const { seq, startedAt } of record.claims) {
+    for (const { seq, startedAt } of claims) {
       const { path } = record.steps.find((step) => step.seq === seq)
       const isAllowed = isCleanUp(path) && (verb === 'cancel' || record.mayBeCanceled)
       if (startedAt > from && startedAt < to && !isAllowed)

@@ -1,6 +1,6 @@
 // Reads a definition beside the step rows that its run left, and objects to any that do not follow from it.
 import { leafFault, type StatusOf, wasLost } from './leaves.js'
-import { isCleanUp, type Objection, type RunRecord, retriesOf, type StepRow } from './record.js'
+import { isCleanUp, isExcused, type Objection, type RunRecord, retriesOf, type StepRow } from './record.js'
 
 /** `cut` means that it stopped short. Only a cancel, a timeout or a sibling's ending can excuse that. */
 type Ending = 'completed' | 'failed' | 'cut'
@@ -26,7 +26,11 @@ export function checkEndings(record: RunRecord, statusOf: StatusOf, object: Obje
       const row = rows.get(lane + index)
       if (row?.name !== step.name) return 'cut'
       unexplained.delete(row.path)
-      if (passOver-- > 0 || (step.when && !holds(step.when))) {
+      if (
+        passOver-- > 0 ||
+        (step.when && !holds(step.when)) ||
+        (record.isReplay && step.handler === 'once')
+      ) {
         if (row.status !== 'skipped') fault(row, `is ${row.status}, but was to be skipped`)
         continue
       }
@@ -148,12 +152,8 @@ export function checkEndings(record: RunRecord, statusOf: StatusOf, object: Obje
     !record.isStarted || (retries > 0 && definition.concurrency && record.status === 'canceled')
   const last = definition.finally ? list(definition.finally, `f${retries}.`) : 'completed'
   if (last === 'cut' && !mayNotHaveStarted) object('ending', 'its finally steps did not all run')
-  const isExcused =
-    record.status === 'canceled'
-      ? record.mayBeCanceled
-      : record.code === 'RUN_TIMEOUT' && definition.timeoutMs
   const due = main === 'completed' ? last : main
-  if (!isExcused && record.status !== due)
+  if (!isExcused(record) && record.status !== due)
     object('ending', `it is ${record.status}, but by its steps it is ${due}`)
   for (const path of unexplained) {
     const row = rows.get(path)

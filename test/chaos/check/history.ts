@@ -100,14 +100,15 @@ export function checkHistory(record: RunRecord, object: Objection) {
     }
   }
 
-  for (const { path, status, seq, type, result } of record.steps) {
+  for (const { path, status, seq, name, type, result } of record.steps) {
     const visit = visits.get(path)
     if (visit?.status !== status)
       object('outcome', `${path} is ${status}, but its timeline says ${visit?.status}`)
     const starts = record.claims.filter((claim) => claim.seq === seq).map(({ startedAt }) => startedAt)
     if (Math.min(...starts) < visit?.firstAt) object('order', `${path} was claimed before it was reached`)
     if (type !== 'action' || status !== 'completed') continue
-    if (starts.length === 0) object('outcome', `${path} completed without a claim`)
+    if (starts.length === 0 && !definitions.get(name)?.cache)
+      object('outcome', `${path} completed without a claim`)
     if (result?.calledAt < Math.max(...starts))
       object('outcome', `${path} kept the result of a claim that was taken back`)
   }

@@ -1,23 +1,28 @@
+import { unpadded } from '../padding.js'
 import { countOf } from '../report.js'
+import { checkCalls } from './calls.js'
 import { CleanUpOrder } from './clean-up-order.js'
 import { checkQuiet, checkWrites, quietSpans } from './effects.js'
+import { CHECKS, featuresOf } from './features.js'
 import { Occupancy } from './limits.js'
-import { isCleanUp, type Objection, type RunRecord, retriesOf } from './record.js'
+import { hasEnded, isCleanUp, type Objection, type RunRecord, retriesOf } from './record.js'
+import { checkRollback } from './rollback.js'
 import { checkRun } from './run.js'
 import { checkStreams } from './streams.js'
 import { readRuns, readSignals, withRows } from './tables.js'
 
 /** Each acknowledged signal is stored once, and has a run of each workflow that it matches and of no other. */
-function checkEmits(emits: Map<string, string[]>, signals, runs, object: Objection) {
+function checkEmits(emits: Map<string, string[] | undefined>, signals, runs, object: Objection) {
   const started = new Map<string, string[]>(signals.map(({ id }) => [id, []]))
-  for (const { id, triggerId, definitionId, parentId } of runs) {
+  for (const { id, triggerId, definitionId, parentId, firstId, source, isReplay } of runs) {
+    if (isReplay || firstId || source === 'cron') continue
     if (!parentId && !emits.has(triggerId)) object('emit', `${id} belongs to no acknowledged signal`)
     started.get(triggerId)?.push(definitionId)
   }
   for (const [id, workflows] of emits) {
     const found = started.get(id)?.sort()
     if (!found) object('emit', `${id} was acknowledged, and is not stored`)
-    else if (`${found}` !== `${workflows.sort()}`)
+    else if (workflows && `${found}` !== `${workflows.sort()}`)
       object('emit', `${id} started [${found}], not [${workflows}]`)
   }
   for (const [key, count] of countOf(signals.map((signal) => `${signal.type} ${signal.idempotency_key}`)))
@@ -53,29 +58,47 @@ export async function check(pool, definitions, ledger, transcripts) {
   const violations: { rule: string; message: string; record?: RunRecord }[] = []
   const object: Objection = (rule, message) => void violations.push({ rule, message })
   const [runs, { signals, echoes }] = await Promise.all([readRuns(pool), readSignals(pool)])
-  const statuses = new Map<string, string>(runs.map(({ id, status }) => [id, status]))
-  const childCounts = countOf(runs.flatMap(({ parentId }) => parentId ?? []))
+  const byId = new Map(runs.map((run) => [run.id, run]))
+  /** Of the last run of its chain. */
+  const statusOf = (id: string) => {
+    const { status, restartedAs } = byId.get(id) ?? {}
+    return restartedAs ? statusOf(restartedAs) : status
+  }
+  const childCounts = countOf(runs.flatMap(({ parentId, firstId }) => (!firstId && parentId) || []))
+  const featured = new Map<string, RunRecord[]>(Object.keys(CHECKS).map((feature) => [feature, []]))
   const inherited = new Map()
   const occupancy = new Occupancy()
   const cleanUpOrder = new CleanUpOrder()
   const steps = new Map<string, number>()
+  const features = new Map<string, number>()
 
   checkEmits(ledger.emits, signals, runs, object)
   for await (const run of withRows(pool, runs)) {
     const definition = definitions.get(run.definitionId)
-    const commands = ledger.commands.get(run.id) ?? []
+    const commands = ledger.commands.get(run.firstId ?? run.id) ?? []
     const isHalted = definition.cancelOn && ledger.halted.has(run.payload.n)
-    const record: RunRecord = {
+    // A detached child does not expire, and a restart begins with a signal that has no such time.
+    const expiresAt = run.parentId || run.firstId ? undefined : ledger.expiries.get(run.payload.n)
+    const isCanceled = commands.some(({ verb }) => verb === 'cancel')
+    const stored: RunRecord = {
       ...run,
       definition,
       commands,
-      mayBeCanceled: Boolean(run.parentId || isHalted || commands.some(({ verb }) => verb === 'cancel')),
+      mayBeCanceled: Boolean(run.parentId || run.uniqueKey || isHalted || expiresAt || isCanceled),
+      expiresAt,
       isRepaired: ledger.repaired.has(run.payload.n),
     }
+    const record = definition.versions ? unpadded(stored) : stored
     const objectToRun: Objection = (rule, message) =>
       void violations.push({ rule, message: `${run.id}: ${message}`, record })
     const spans = [...quietSpans(commands), ...(inherited.get(run.id) ?? [])]
-    checkRun(record, (id) => statuses.get(id), objectToRun)
+    if (definition.calls && hasEnded(record)) {
+      await checkCalls(record, statusOf, echoes, objectToRun)
+      checkRollback(record, objectToRun)
+    } else checkRun(record, statusOf, objectToRun)
+    for (const feature of featuresOf(record)) featured.get(feature).push(record)
+    if (definition.calls) countOf(['functions'], features)
+    if (definition.throttle) countOf(['throttles'], features)
     checkWrites(record, run.writes, echoes, objectToRun)
     if (transcripts.has(run.id)) checkStreams(record, transcripts.get(run.id), objectToRun)
     checkQuiet(record, spans, objectToRun)
@@ -88,9 +111,17 @@ export async function check(pool, definitions, ledger, transcripts) {
       steps,
     )
   }
+  for (const [feature, records] of featured) {
+    const notes = ledger.notes.get(feature) ?? []
+    await CHECKS[feature]({ pool, records, notes }, (message) => object(feature, message))
+    if (records.length > 0) features.set(feature, records.length)
+  }
   cleanUpOrder.check(object)
   const limits = occupancy.check(object)
   const entries = [...transcripts.values()].flatMap(({ live }) => live)
   const streamed = countOf(entries.map(({ retracted }) => (retracted ? 'retractions' : 'values')))
-  return { violations, counts: { runs: countOf([...statuses.values()]), steps, limits, streamed } }
+  return {
+    violations,
+    counts: { runs: countOf(runs.map(({ status }) => status)), steps, features, limits, streamed },
+  }
 }

@@ -11,7 +11,7 @@ function allowedEndings({ config, retryPolicy }, { isRepaired }: RunRecord) {
   const last = retryPolicy?.maxAttempts ?? 1
   switch (config.conduct) {
     case 'flaky':
-      return ['completed 2']
+      return [`completed ${(config.failures ?? 1) + 1}`]
     case 'fail':
       return [`HANDLER_FAILED ${last}`]
     case 'fatal':

@@ -1,4 +1,4 @@
-import { ACTION_CONCURRENCY, ACTION_RATES, TENANT_CAPS, WORKFLOW_CONCURRENCY } from '../limits.js'
+import { ACTION_CONCURRENCY, ACTION_RATES, TENANT_CAPS, THROTTLE, WORKFLOW_CONCURRENCY } from '../limits.js'
 import type { Objection, RunRecord } from './record.js'
 import { livesOf } from './rollback.js'
 
@@ -20,9 +20,11 @@ export class Occupancy {
   }
 
   noteRun({ definition, payload, entries }: RunRecord, tenantId: string) {
-    if (!definition.concurrency) return
     for (const life of livesOf(entries)) {
       const first = life.find(({ type }) => type === 'step_scheduled')
+      if (definition.throttle && first)
+        this.#hold(`the throttle of ${payload.group}`, THROTTLE.limit, first.at, first.at + THROTTLE.windowMs)
+      if (!definition.concurrency) continue
       const last = life.find(({ type }) => /^run_(completed|failed|canceled)$/.test(type))
       const what = `the concurrency of ${definition.triggerType} for ${tenantId} and ${payload.group}`
       if (first && last) this.#hold(what, WORKFLOW_CONCURRENCY.limit, first.at, last.at)

@@ -16,6 +16,11 @@ export interface StepRow {
   child?: string
   /** A retry has discarded its ending, and has not reached it again. */
   isSetAside?: boolean
+  /** Of a function's call: whether it has an outcome for the body, and its place in the order of those. */
+  hasOutcome?: boolean
+  place?: number
+  createdAt?: number
+  endedAt?: number
 }
 
 export interface Entry {
@@ -32,7 +37,7 @@ export interface RunRecord {
   status: string
   code?: string
   isStarted: boolean
-  payload: { n: number; bits: boolean[]; items: string[] }
+  payload: { n: number; bits: boolean[]; items: string[]; program?: { steps: object[]; next?: object } }
   // biome-ignore lint/suspicious/noExplicitAny: as it was generated
   definition: any
   steps: StepRow[]
@@ -41,6 +46,10 @@ export interface RunRecord {
   /** Somebody had reason to cancel it. */
   mayBeCanceled: boolean
   isRepaired: boolean
+  isReplay?: boolean
+  restartedAs?: string
+  output?: unknown
+  expiresAt?: number
 }
 
 export type Objection = (rule: string, message: string) => void
@@ -50,9 +59,15 @@ export const isCleanUp = (path: string) => path.startsWith('f') || path.includes
 export const retriesOf = ({ entries }: RunRecord) =>
   entries.filter(({ type }) => type === 'run_retried').length
 
+/** Its ending came from outside, so its steps need not explain it. */
+export const isExcused = ({ status, code, mayBeCanceled, definition }: RunRecord) =>
+  status === 'canceled' ? mayBeCanceled : code === 'RUN_TIMEOUT' && Boolean(definition.timeoutMs)
+
+export const hasEnded = ({ status }: RunRecord) => ['completed', 'failed', 'canceled'].includes(status)
+
 const indexes = new WeakMap()
 
-/** A workflow's steps by name, at any depth, with those that its actions return. */
+/** A workflow's steps by name, at any depth, with those that its actions return. For a function, the calls it may make. */
 export function stepsByName(definition) {
   if (indexes.has(definition)) return indexes.get(definition)
   const found = new Map()

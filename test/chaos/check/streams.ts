@@ -1,6 +1,6 @@
 // What readers were given of a run's stream. A handler streams `{ step, call, n }`, where `call` is random and `n` counts
-// from 0, and returns `call` in its result. So the steps' results tell which calls' values must be left standing.
-import { type Objection, type RunRecord, retriesOf, stepsByName } from './record.js'
+// from 0, and returns `call` with the count in its result. So the steps' results tell which calls' values must be left standing.
+import { type Objection, type RunRecord, retriesOf } from './record.js'
 
 interface Entry {
   writer: string
@@ -36,17 +36,14 @@ export function checkStreams(
   readers: Record<'live' | 'late', Entry[]>,
   object: Objection,
 ) {
-  const definitions = stepsByName(record.definition)
   const isEarlierFinally = (path: string) =>
     path.startsWith('f') && !path.startsWith(`f${retriesOf(record)}.`)
   const expected = record.steps
     .filter(
       ({ path, status, isSetAside }) => status === 'completed' && !isSetAside && !isEarlierFinally(path),
     )
-    .flatMap(({ name, type, path, result }) => {
-      const count = type === 'action' && !/\/u\d+\.0$/.test(path) && definitions.get(name)?.config?.streams
-      return count ? `${result.call} × ${count}` : []
-    })
+    .flatMap(({ type, result }) => (type === 'action' && result?.streamed) || [])
+    .map(({ call, count }) => `${call} × ${count}`)
     .sort()
   for (const [reader, entries] of Object.entries(readers)) {
     const found = replay(entries, (message) => object('stream', `the ${reader} reader ${message}`))

@@ -2,25 +2,27 @@
 
 const RUNS_PER_READ = 4000
 
-const ms = (column: string) => `floor(extract(epoch from ${column}) * 1000)::float8`
+export const ms = (column: string) => `floor(extract(epoch from ${column}) * 1000)::float8`
 
 export async function readRuns(pool) {
   const { rows } =
     await pool.query(`select r.id, r.tenant_id as "tenantId", r.definition_id as "definitionId",
-      trigger_id as "triggerId", parent_run_id as "parentId", status, error ->> 'code' as code, error ->> 'message' as message, started_at is not null as "isStarted", payload
-    from millrace_workflow_runs r left join millrace_triggers t on t.id = trigger_id order by r.id`)
+      trigger_id as "triggerId", parent_run_id as "parentId", status, error ->> 'code' as code, error ->> 'message' as message, started_at is not null as "isStarted", payload,
+      definition_version as version, is_replay as "isReplay", first_run_id as "firstId", restarted_as as "restartedAs", unique_key as "uniqueKey",
+      case when payload ? 'program' then output end as output, source, resource_id as "resourceId", idempotency_key as "idempotencyKey",
+      ${ms('r.created_at')} as "createdAt", json_build_object('from', ${ms('taken_at')}, 'to', ${ms('freed_at')}) as held
+    from millrace_workflow_runs r left join millrace_triggers t on t.id = trigger_id left join chaos_keys k on k.run_id = r.id order by r.id`)
   return rows
 }
 
-/** The application's signals, and how many each step's `ctx.emit` stored. */
+/** The application's signals, and how many each step's `ctx.emit` or `step.emit` stored. */
 export async function readSignals(pool) {
   const { rows } = await pool.query(
-    `select id, type, resource_id, idempotency_key from millrace_triggers where source in ('chaos', 'step')`,
+    `select id, type, source, idempotency_key, coalesce(payload ->> 'by', resource_id) as key from millrace_triggers where source in ('chaos', 'step')`,
   )
   const echoes = new Map<string, number>()
-  for (const { type, resource_id: key } of rows)
-    if (type === 'echo') echoes.set(key, (echoes.get(key) ?? 0) + 1)
-  return { signals: rows.filter(({ type }) => type !== 'echo'), echoes }
+  for (const { source, key } of rows) if (source === 'step') echoes.set(key, (echoes.get(key) ?? 0) + 1)
+  return { signals: rows.filter(({ source }) => source !== 'step'), echoes }
 }
 
 /** Gives each run with its rows. Ids sort by time, so a parent usually comes before its children. */
@@ -31,13 +33,15 @@ export async function* withRows(pool, runs) {
       const text = `select run_id, ${fields} from ${table} where run_id between $1 and $2 ${order}`
       const groups = new Map(page.map(({ id }) => [id, []]))
       for (const { run_id, ...row } of (await pool.query(text, [page[0].id, page.at(-1).id])).rows)
-        groups.get(run_id).push(row)
+        groups.get(run_id)?.push(row)
       return groups
     }
     const [steps, history, claims, writes] = await Promise.all([
       byRun(
         `path, seq, name, type, status, attempt, result, error ->> 'code' as code, memory #>> '{child,runId}' as child,
-          memory ? 'void' as "isSetAside"`,
+          memory ? 'void' as "isSetAside", memory ->> 'settled' = 'true' as "hasOutcome", error ->> 'message' as message,
+          coalesce((memory #>> '{call,place}')::int, case when memory ->> 'settled' = 'true' then ordinal end) as place,
+          ${ms('created_at')} as "createdAt", ${ms('completed_at')} as "endedAt"`,
         'millrace_workflow_step_runs',
       ),
       byRun(`entries, ${ms('created_at')} as at`, 'millrace_run_history', 'order by run_id, revision'),
