@@ -40,7 +40,7 @@ function mayStillWait(runState: RunState, waitKey: string): boolean {
 }
 
 /** Stores the answer, and completes the wait if it is open. In a paused run, the wait completes on resuming. */
-export function* answerAtKey(runState: RunState, waitKey: string, payload: Json): Flow {
+function* answerAtKey(runState: RunState, waitKey: string, payload: Json): Flow {
   const { run } = runState
   if (!mayStillWait(runState, waitKey))
     throw refuse(
@@ -55,6 +55,20 @@ export function* answerAtKey(runState: RunState, waitKey: string, payload: Json)
   // The detail has the fields of a step, so that `redact` masks the answer wherever it masks the wait's result.
   runState.record('answer_held', step, { stepName: nameIn(waitKey), result: result.shared })
   if (step) lookLater(runState, step.path)
+}
+
+/**
+ * Answers the wait that a token was made for. In a function that is known only by its name, so with several of that name
+ * open, the answer could reach another chain's wait.
+ */
+export function* answerToken(runState: RunState, waitKey: string, payload: Json): Flow {
+  const name = nameIn(waitKey)
+  const waits = isFunction(runState.version.spec) ? yield* openWaits(runState) : []
+  if (waits.filter((wait) => wait.name === name).length > 1)
+    throw refuse(
+      `Run ${runState.run.id} has several open waits named ${quote(name)}, and a token cannot tell them apart. Answer by step run id, and give waits that are open together a name each.`,
+    )
+  yield* answerAtKey(runState, waitKey, payload)
 }
 
 /** Only its body knows a function's waits, so an answer is kept for any name that the body has yet to wait under. */

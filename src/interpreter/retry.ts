@@ -3,6 +3,7 @@
 // nor do those that were stopped unfinished. This file removes the mark from the other steps that must run again.
 import { MillraceError, quote } from '../base/errors.js'
 import { isFunction } from '../definition/function-shape.js'
+import { positionOf } from './functions/calls.js'
 import { callAfresh, firstCallNamed, forgetFailures } from './functions/retry.js'
 import { listOf } from './lists.js'
 import type { Step } from './model.js'
@@ -59,7 +60,7 @@ function forgetChoices(runState: RunState, steps: Step[]): void {
 
 /**
  * Reopens an ended run and starts it again. The steps that were rolled back run afresh, and so does every step from
- * the position `from` on: the index of a top-level step or, in a function, the `seq` of a call.
+ * the position `from` on: the index of a top-level step or, in a function, the position of a call.
  */
 export function* reopen(runState: RunState, from = Number.POSITIVE_INFINITY): Flow {
   const { run, version } = runState
@@ -79,7 +80,11 @@ export function* reopen(runState: RunState, from = Number.POSITIVE_INFINITY): Fl
     }
     const ancestry = ancestryOf(step.path)
     const [top = step.path, call] = ancestry
-    const position = hasCalls ? (call === undefined ? 0 : runState.step(call).seq) : placeOf(top).index
+    const position = hasCalls
+      ? call === undefined
+        ? 0
+        : positionOf(runState.step(call))
+      : placeOf(top).index
     if (position >= from || ancestry.some((path) => undone.has(path))) {
       makeAfresh(runState, step, position < from)
       for (const path of ancestry) {
@@ -98,7 +103,7 @@ export function* reopen(runState: RunState, from = Number.POSITIVE_INFINITY): Fl
   run.state.retries++
   if (run.state.caller?.cleansUp) runState.unschedule(LATE_REPORT)
   const fromStep = hasCalls
-    ? steps.find(({ seq }) => seq === from)
+    ? steps.find((step) => (step.state.call || step.parentSeq === null) && positionOf(step) === from)
     : listOf(runState, undefined, MAIN_SEQUENCE)[from]
   runState.record('run_retried', undefined, fromStep && { fromStep: fromStep.name })
   yield* requestStart(runState)

@@ -85,6 +85,8 @@ export interface StoredRunState extends Lineage {
   pauseReason?: PauseReason
   /** Bytes of the results of a function's calls, all of which a replay of its body reads. */
   callBytes?: number
+  /** How many of a function's calls were forgotten by a retry, and made again. */
+  repeatedCalls?: number
   /** The log lines that a function's body writes up to the outcome with this place in the order are stored. */
   logged?: number
   /**
@@ -120,8 +122,13 @@ export interface StoredCall {
   fields?: Record<string, unknown>
   /** The highest `ordinal` among the outcomes that the body had been given when it made the call. */
   after: number
-  /** It was compensated, and runs afresh. This is the `ordinal` of its first outcome, which stays its place in the order. */
+  /**
+   * Its place in the order of outcomes, where that is not its `ordinal`. A call that was compensated and runs afresh keeps
+   * the place of its first outcome, and a wait that of the offer which it accepted.
+   */
   place?: number
+  /** Its place in the order in which calls began. That is its `seq` until the run has made a forgotten call again. */
+  position?: number
   /** It followed a failure that a retry has set aside, so the body need not come back to it. */
   isDetour?: boolean
   /** The key of the run's value that lists the calls with which it races. */
@@ -130,8 +137,8 @@ export interface StoredCall {
   hasLost?: boolean
   /** It is a wait whose schema is in the body, so an answer is only offered until the body has checked it. */
   hasSchema?: boolean
-  /** The results that such a wait would have, oldest first. */
-  offers?: { payload: unknown; triggerId?: string }[]
+  /** The results that such a wait would have, oldest first, each with its place in the order of outcomes. */
+  offers?: { payload: unknown; triggerId?: string; place: number }[]
   /** How many offers the schema has refused. */
   refused?: number
   /** Its timeout came while an offer was waiting. */
@@ -142,7 +149,7 @@ export interface StoredCall {
 export interface Patch {
   name: string
   answer: boolean
-  /** How many steps the run had by then. */
+  /** The position of the run's latest call by then. */
   steps: number
 }
 
@@ -150,6 +157,8 @@ export interface SignalSearch {
   resourceId?: string
   /** The number of the last signal read. */
   cursor?: number
+  /** For a `cancelOn` rule that has gone on through `step.restart`, the number of the signal after which it listens. */
+  origin?: number
   /** The id of the signal that a function's wait took. */
   taken?: string
 }

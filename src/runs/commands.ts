@@ -10,7 +10,7 @@ import { lastOfChain } from '../commit/chains.js'
 import type { Runtime } from '../commit/runtime.js'
 import type { Db } from '../db/db.js'
 import type { Row } from '../db/schema/index.js'
-import { answerAtKey, answerWait } from '../interpreter/answers.js'
+import { answerToken, answerWait } from '../interpreter/answers.js'
 import { cancel, pause, resume } from '../interpreter/control.js'
 import type { Flow } from '../interpreter/needs.js'
 import { retry } from '../interpreter/retry.js'
@@ -96,7 +96,7 @@ export class RunCommands {
           'This token has lapsed, since the step that made it was run afresh. Use the newer one.',
         )
       }
-      yield* answerAtKey(runState, found.waitKey, answer)
+      yield* answerToken(runState, found.waitKey, answer)
     }).catch((error) => {
       throw error instanceof MillraceError && error.code === 'NOT_FOUND' ? unknownToken : error
     })

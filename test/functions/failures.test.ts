@@ -32,6 +32,7 @@ describe('a failure', () => {
       details: { name: 'TypeError', code: 'CARD' },
     })
     expect(errors[1]).toEqual(errors[0])
+    expect(JSON.stringify(errors[1])).toBe(JSON.stringify(errors[0]))
   })
 
   it("fails the run with the step's error, or else with the body's own", async () => {
@@ -195,6 +196,49 @@ describe('retryRun', () => {
     expect(calls.join('')).toBe('ababcbabc')
     expect(await run.result()).toBe(9)
   })
+
+  it('goes by the order in which calls last began, when a retry has put a new one before old ones', async () => {
+    const calls = []
+    const body =
+      (names) =>
+      async ({ step }) => {
+        for (const name of names) await (name === '!' ? fail() : step.run(name, () => calls.push(name)))
+        await step.sleep('nap', '1m')
+      }
+    const run = await kit.run(body('abc'))
+    await run.release(body('axbc'))
+    await kit.engine.cancelRun(run.id)
+    for (const [fromStep, expected] of [
+      ['a', 'axbc'],
+      ['x', 'xbc'],
+      ['c', 'c'],
+    ]) {
+      await kit.clock.advance('1m')
+      calls.length = 0
+      await retry(run, { fromStep })
+      expect(calls.join('')).toBe(expected)
+    }
+    await run.release(body('ax!'))
+    await kit.clock.advance('1m')
+    expect((await run.get()).status).toBe('paused')
+    await kit.engine.cancelRun(run.id)
+  })
+
+  it('writes the log lines that follow a step which was kept from a finally block', async () => {
+    let isDown = true
+    const run = await kit.run(async ({ step, log }) => {
+      try {
+        await step.run('charge', () => isDown && fail())
+      } finally {
+        await step.run('unlock', () => 1)
+        if (isDown) log('unlocked')
+      }
+      log('done')
+    })
+    isDown = false
+    await retry(run)
+    expect(await run.logs()).toEqual(['unlocked', 'done'])
+  })
 })
 
 describe('a change to the code', () => {
@@ -268,6 +312,20 @@ describe('a change to the code', () => {
       expect(events).toEqual(['charge'])
     },
   )
+
+  it.each([
+    ['HANDLER_FAILED', (step) => [step.sleep('nap', '1m'), step.wait('reply', { timeout: 1 })]],
+    ['NONDETERMINISTIC', (step) => [step.sleep('nap', '1m'), step.run('lost', () => 1)]],
+  ])('pauses with %s over a call that has no outcome', async (code, bad) => {
+    const run = await kit.run(async ({ step }) => {
+      await step.race([step.wait('lost'), step.run('won', () => 1)])
+      await Promise.all([step.sleep('nap', '1m'), step.wait('reply')])
+    })
+    await run.release(({ step }) => Promise.all(bad(step)))
+    await kit.clock.advance('1m')
+    expect(await run.get()).toMatchObject({ status: 'paused', pauseReason: { code } })
+    await kit.engine.cancelRun(run.id)
+  })
 
   it('reaches a long run, whose body is otherwise kept through its sleeps', async () => {
     let executions = 0

@@ -1,7 +1,7 @@
 import { defineFunction } from 'millrace'
 import { describe, expect, it } from 'vitest'
-import { refused } from '../support/index.js'
-import { sharedKit } from './rig.js'
+import { fail, gate, refused } from '../support/index.js'
+import { launch, sharedKit } from './rig.js'
 
 const kit = sharedKit({ limits: { chainDepth: 3 } })
 
@@ -38,6 +38,48 @@ describe('step.restart', () => {
     await refused('RUN_CANCELED', own.result())
     const statuses = (await runsOf(own.definitionId)).map(({ status }) => status)
     expect(statuses.sort()).toEqual(['canceled', 'canceled', ...Array(4).fill('completed')])
+  })
+
+  it("is followed by a parent's retry", async () => {
+    let isDown = true
+    const child = defineFunction('shaky', undefined, async ({ step, trigger }) =>
+      trigger.payload.isLast
+        ? step.run('work', () => (isDown ? fail() : 'done'))
+        : step.restart({ isLast: true }),
+    )
+    const { id: definitionId } = await kit.engine.deploy(child)
+    const parent = await kit.run(({ step }) => step.call('child', child))
+    expect((await parent.get()).error.code).toBe('CHILD_FAILED')
+    isDown = false
+    await kit.engine.retryRun(parent.id)
+    await kit.drain()
+    expect(await parent.result()).toBe('done')
+    expect(await runsOf(definitionId)).toHaveLength(2)
+  })
+
+  it('hands on a cancelOn signal that the old run has not acted on', async () => {
+    const [begun, paused] = [gate(), gate()]
+    const run = await launch(
+      kit.engine,
+      async ({ step, trigger }) => {
+        if (trigger.payload.isLast) return 'missed'
+        await step.run('work', () => {
+          begun.open()
+          return paused.opened
+        })
+        return step.restart({ isLast: true })
+      },
+      { cancelOn: [{ signal: 'withdrawn' }] },
+    )
+    const drained = kit.drain()
+    await begun.opened
+    await kit.engine.pauseRun(run.id)
+    await kit.engine.emit({ tenantId: 'acme', source: 'test', type: 'withdrawn' })
+    paused.open()
+    await drained
+    await kit.engine.resumeRun((await run.get()).restartedAs)
+    await kit.drain()
+    await refused('RUN_CANCELED', run.result())
   })
 
   it('keeps the place under limits and the uniqueKey', async () => {

@@ -173,6 +173,30 @@ describe('step.run', () => {
     ])
   })
 
+  it('shows the body odd values in the same way on every execution', async () => {
+    const odd = JSON.parse('{"zebra":"{{ x }}","__proto__":{"x":1},"10":1e21,"9":"\\u0000"}')
+    kit.engine.registerAction('mirror', ({ input }) => ok(input))
+    await kit.engine.deploy(defineFunction('mirror', undefined, async ({ trigger }) => trigger.payload))
+    const seen = []
+    const run = await kit.run(
+      async ({ step, trigger }) => {
+        const values = [
+          trigger.payload,
+          await step.run('run', () => odd),
+          await step.action('action', { handler: 'mirror', input: odd }),
+          await step.call('call', 'mirror', odd),
+          (await step.wait('constructor')).payload,
+        ]
+        seen.push(...values.map((value) => JSON.stringify(value)))
+        await step.sleep('nap', 1)
+      },
+      { payload: odd },
+    )
+    await kit.engine.resolveWait(run.id, 'constructor', odd)
+    await kit.clock.advance(1)
+    expect(seen).toEqual(Array(10).fill('{"9":"\\u0000","10":1e+21,"zebra":"{{ x }}","__proto__":{"x":1}}'))
+  })
+
   it('times out', async () => {
     const run = await launch(kit.engine, ({ step }) =>
       step.run('slow', (ctx) => aborted(ctx.abortSignal), { timeoutMs: 30 }).catch((error) => error.code),
@@ -218,6 +242,22 @@ describe('step.run', () => {
 })
 
 describe('stepDefaults', () => {
+  it("apply to a function's actions and compensations, and not to its body", async () => {
+    const secondTime = ({ attempt }) => (attempt < 2 ? fail() : ok())
+    kit.engine.registerAction('second time', secondTime)
+    const run = await kit.run(
+      async ({ step }) => {
+        await step.action('send', { handler: 'second time' })
+        await step.run('hold', () => 1, { compensate: (_, ctx) => secondTime(ctx) })
+        fail()
+      },
+      { stepDefaults: { retryPolicy: { maxAttempts: 2, backoffMs: 0 } } },
+    )
+    expect(
+      (await kit.engine.getRunSteps(run.id)).map((step) => `${step.name} ${step.status} ${step.attempt}`),
+    ).toEqual(['(body) failed 1', 'send completed 2', 'hold completed 1', 'hold:compensate completed 2'])
+  })
+
   it("apply to a stored workflow's handlers", async () => {
     const attempts = []
     kit.engine.registerAction('shaky', (ctx) => attempts.push(ctx.step.name) && fail())
@@ -373,6 +413,29 @@ describe('step.wait', () => {
     await kit.clock.advance('1m')
     expect(await run.result()).toEqual([{ round: 0 }, { round: 1 }])
   })
+
+  it.each([
+    ['a name each', (item) => `approve ${item}`],
+    ['one name', () => 'approve'],
+  ])("never gives a token's answer to another chain, when the waits have %s", async (_, nameOf) => {
+    const tokens = {}
+    const run = await kit.run(({ step }) =>
+      Promise.all(
+        ['a', 'b'].map(async (item) => {
+          tokens[item] = await step.run('ask', (ctx) => ctx.createWaitToken(nameOf(item)))
+          return (await step.wait(nameOf(item))).payload.item
+        }),
+      ),
+    )
+    if (nameOf('a') === nameOf('b')) {
+      const { message } = await refused('INVALID_STATE', kit.engine.resolveToken(tokens.b))
+      expect(message).toMatch(/several open waits named "approve".*a name each/)
+      return
+    }
+    for (const item of ['b', 'a']) await kit.engine.resolveToken(tokens[item], { item })
+    await kit.drain()
+    expect(await run.result()).toEqual(['a', 'b'])
+  })
 })
 
 describe('races', () => {
@@ -388,6 +451,42 @@ describe('races', () => {
     await kit.clock.advance('1h')
     expect(await run.result()).toEqual(['timeout', { n: 1 }])
   })
+
+  it('cancel a child that loses', async () => {
+    const child = defineFunction('loser', undefined, ({ step }) => step.sleep('nap', '1d'))
+    const { id: definitionId } = await kit.engine.deploy(child)
+    await kit.run(({ step }) =>
+      step.race([step.call('child', child), step.sleep('timeout', '1m')]).then(() => step.sleep('nap', '1d')),
+    )
+    await kit.clock.advance('1m')
+    expect((await kit.engine.listRuns({ definitionId })).items).toMatchObject([{ status: 'canceled' }])
+  })
+
+  it.each([
+    ['step.race', [{ ok: 1 }, { ok: true }], { ok: true }],
+    ['step.race', [{ ok: 1 }], 'timeout'],
+    ['Promise.race', [{ ok: true }], { ok: true }],
+    ['Promise.race', [{ ok: 1 }], 'timeout'],
+  ])(
+    'are won by what came first, however late a schema is applied: %s, %j',
+    async (kind, answers, winner) => {
+      const winners = []
+      const run = await kit.run(async ({ step }) => {
+        const calls = [
+          step.wait('approve', { schema: z.object({ ok: z.boolean() }) }),
+          step.sleep('timeout', '1m'),
+        ]
+        winners.push((await (kind === 'step.race' ? step : Promise).race(calls))?.payload ?? 'timeout')
+        await step.sleep('nap', '1m')
+      })
+      await kit.engine.pauseTenant('acme')
+      for (const answer of answers) await kit.engine.resolveWait(run.id, 'approve', answer)
+      await kit.clock.advance('1m')
+      await kit.engine.resumeTenant('acme')
+      await kit.clock.advance('1m')
+      expect(winners).toEqual([winner, winner])
+    },
+  )
 
   it('abort a step that is running', async () => {
     const run = await launch(kit.engine, async ({ step }) => {

@@ -27,6 +27,7 @@ async function worker(options = {}, box?) {
 const endless =
   (state) =>
   async ({ step }) => {
+    state.executions++
     while (await step.run('spin', () => ++state.steps && !state.isOver));
   }
 
@@ -69,7 +70,7 @@ eachBackend('a function', (variant) => {
 
   it('that never sleeps gives way to another tenant, a pause, a paused tenant, stop() and a cancel', async () => {
     const engine = await worker({ concurrency: 1 }, await sandbox(variant))
-    const state = { steps: 0 }
+    const state = { steps: 0, executions: 0 }
     const run = await launch(engine, endless(state))
     const goesOn = async () => {
       const before = state.steps
@@ -88,6 +89,8 @@ eachBackend('a function', (variant) => {
     }
     await goesOn()
     expect(await letsOthersRun()).toBe('ran')
+    await goesOn()
+    expect(state.executions).toBe(1)
     await stopsAfter(() => engine.pauseRun(run.id))
     await engine.resumeRun(run.id)
     await stopsAfter(() => engine.pauseTenant('acme'))
@@ -158,6 +161,39 @@ describe('a running step', () => {
     expect(undone).toEqual(['second', 'first'])
   })
 
+  it('that has lost a race and goes on does not keep an answer from the body', async () => {
+    const box = await sandbox()
+    const [engine, web] = [await worker({}, box), await box.engine()]
+    const over = gate()
+    const run = await launch(engine, async ({ step }) => {
+      await step.race([step.run('deaf', () => over.opened), step.sleep('timeout', 10)])
+      return step.wait('go')
+    })
+    await untilStep(engine, run.id, 'go', 'scheduled')
+    await web.resolveWait(run.id, 'go', { n: 1 })
+    expect(await run.result().finally(over.open)).toEqual({ payload: { n: 1 } })
+  })
+
+  it('is joined by the steps that a pause held back, once another process resumes the run', async () => {
+    const box = await sandbox()
+    const [engine, web] = [await worker({}, box), await box.engine()]
+    const joined = gate()
+    const run = await launch(engine, ({ step, runId }) =>
+      Promise.all([
+        step.run('long', () => joined.opened),
+        step
+          .run('pause', async () => {
+            await untilStep(web, runId, 'long', 'running')
+            await web.pauseRun(runId)
+          })
+          .then(() => step.run('held', () => joined.open())),
+      ]),
+    )
+    await untilStep(engine, run.id, 'held', 'pending')
+    await web.resumeRun(run.id)
+    expect(await run.result()).toEqual([null, null])
+  })
+
   it('is retried after its backoff while another step keeps the body on its worker', async () => {
     const engine = await worker()
     const retried = gate()
@@ -208,6 +244,30 @@ describe('a running step', () => {
     expect(await run.steps()).toMatchObject([{ attempt: 1, result: 1 }])
     expect(calls).toBe(1)
   })
+})
+
+it("passes a function's steps and compensations through middleware and hooks", async () => {
+  const [wrapped, ended] = [[], []]
+  const engine = await worker({
+    middleware: [async (ctx, next) => wrapped.push(ctx.step.name) && next()],
+    onStepComplete: ({ step }) => ended.push(`${step.name} ${step.status}`),
+    onRunComplete: ({ status }) => ended.push(status),
+  })
+  await launch(engine, async ({ step }) => {
+    await step.run('hold', () => 1, { compensate() {} })
+    await step.sleep('nap', 1)
+    await step.run('ship', () => fail())
+  })
+  await until(() => ended.includes('failed'))
+  expect(wrapped).toEqual(['hold', 'ship', 'hold:compensate'])
+  expect(ended).toEqual([
+    'hold completed',
+    'nap completed',
+    'ship failed',
+    '(body) failed',
+    'hold:compensate completed',
+    'failed',
+  ])
 })
 
 describe.skipIf(lacksRelease())('beside a worker of 0.1.0', () => {

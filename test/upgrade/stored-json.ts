@@ -56,7 +56,7 @@ const added = <Name extends string>(...names: Name[]) =>
   Object.fromEntries(names.map((name) => [name, ADDED])) as Record<Name, Since>
 
 const ending = released('completed', 'failed', 'canceled')
-const search = { ...released('resourceId', 'cursor'), taken: ADDED } as const
+const search = { ...released('resourceId', 'cursor'), taken: ADDED, origin: ADDED } as const
 const layout = { kind: ADDED, from: ADDED, to: ADDED, steps: ADDED, branch: ADDED } as const
 
 const lineage = namesOf<Lineage>()({
@@ -76,6 +76,7 @@ const runState = namesOf<StoredRunState>()({
   longLoop: ADDED,
   pauseReason: { code: ADDED, message: ADDED, stepName: ADDED, details: ADDED },
   callBytes: ADDED,
+  repeatedCalls: ADDED,
   logged: ADDED,
   inherits: { origin: ADDED, originAt: ADDED, previous: ADDED, awaited: ADDED },
   expiresAt: ADDED,
@@ -115,8 +116,19 @@ const stepState = namesOf<StoredStepState>()({
   child: released('runId', 'call', 'payload', 'inDoubt'),
   call: {
     kind: added('run', 'action', 'sleep', 'wait', 'call', 'emit'),
-    ...added('fields', 'after', 'place', 'isDetour', 'race', 'hasLost', 'hasSchema', 'refused', 'isOverdue'),
-    offers: added('payload', 'triggerId'),
+    ...added(
+      'fields',
+      'after',
+      'place',
+      'position',
+      'isDetour',
+      'race',
+      'hasLost',
+      'hasSchema',
+      'refused',
+      'isOverdue',
+    ),
+    offers: added('payload', 'triggerId', 'place'),
   },
   patches: added('name', 'answer', 'steps'),
   ...added('culprit', 'missed'),

@@ -1,7 +1,7 @@
 // What the stored step of a function's call says about it. The interpreter and the worker that executes the body read
 // calls through these functions, so that they agree.
 import { isFunction } from '../../definition/function-shape.js'
-import type { Step } from '../model.js'
+import type { Run, Step } from '../model.js'
 import type { RunView } from '../needs.js'
 import { BODY_PATH } from '../paths.js'
 
@@ -32,5 +32,16 @@ export function needsBody(step: Step): boolean {
 
 /** Its place in the order in which the body is given outcomes, if it has one. */
 export function orderOf(step: Step): number | undefined {
-  return step.state.call?.place ?? (hasOutcome(step) ? step.ordinal : undefined)
+  const { call } = step.state
+  return call?.place ?? (hasOutcome(step) ? step.ordinal : call?.offers?.[0]?.place)
+}
+
+/** Its place in the order in which the calls began. */
+export function positionOf({ seq, state }: Step): number {
+  return state.call?.position ?? seq
+}
+
+/** The position of the call that began last. */
+export function lastPosition({ state }: Run): number {
+  return state.steps + (state.repeatedCalls ?? 0)
 }

@@ -15,7 +15,7 @@ import type { RunState } from '../run-state.js'
 import { addStep, dequeue, markSkipped, noteStart } from '../step-changes.js'
 import type { Patch, StoredCall } from '../stored.js'
 import { act, apply, begin, beginLater, reset, revive } from '../walk.js'
-import { hasOutcome, isInline, isOpen, needsBody } from './calls.js'
+import { hasOutcome, isInline, isOpen, lastPosition, needsBody } from './calls.js'
 import { type Leaving, leave } from './leaving.js'
 import { decideOffer } from './offers.js'
 import { beginRace, stopLosers } from './races.js'
@@ -75,12 +75,16 @@ function* open(runState: RunState, body: Step, opening: Opening): Flow {
   let step = runState.peek(path)
   if (step && (hasOutcome(step) || isOpen(step))) return
   if (step?.task) return revive(runState, step)
+  const { place, position } = step?.state.call ?? {}
+  const isForgotten = step?.state.void === true && place === undefined
+  if (isForgotten) state.repeatedCalls = (state.repeatedCalls ?? 0) + 1
+  const beginsAnew = state.repeatedCalls !== undefined && (isForgotten || !step)
   if (step) {
     dequeue(runState, step)
     reset(runState, step, { name, type })
   }
   step ??= Object.assign(addStep(runState, body, path, { name, type }), { createdAt: at })
-  step.state.call = { place: step.state.call?.place, ...call }
+  step.state.call = { place, position: beginsAnew ? lastPosition(runState.run) : position, ...call }
   step.input = input ?? null
   runState.budget.spend((input?.text.length ?? 0) * COST.byte)
   if (call.fields?.compensate !== undefined) state.dynamicUndo = true
@@ -120,7 +124,7 @@ function forgiveBody(runState: RunState, body: Step): void {
 function notePatch(runState: RunState, body: Step, { name, answer }: Omit<Patch, 'steps'>): void {
   const { patches = [] } = body.state
   if (patches.some((patch) => patch.name === name)) return
-  body.state.patches = [...patches, { name, answer, steps: runState.run.state.steps }]
+  body.state.patches = [...patches, { name, answer, steps: lastPosition(runState.run) }]
   runState.touch(body)
 }
 

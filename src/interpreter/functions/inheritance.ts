@@ -4,7 +4,7 @@
 // Those are listed by id in a value of the run. So that the list stays short, an old entry becomes a cursor for its
 // topic: a wait takes the oldest signal first, so all before that one are taken too. The newest entries stay as they
 // are, since a signal can commit after one with a higher number. So do those of a wait with a filter.
-import { Json } from '../../base/json.js'
+import { canonicalJson, Json } from '../../base/json.js'
 import type { Signal, Step } from '../model.js'
 import { ask, type Flow } from '../needs.js'
 import type { RunState } from '../run-state.js'
@@ -59,6 +59,22 @@ function takenBy({ status, state: { call, search } }: Step): Taken[] {
   if (status !== 'completed' || search?.taken === undefined) return []
   const isFiltered = filter !== undefined || undefined
   return [{ id: search.taken, type: type as string, resourceId: search.resourceId, isFiltered }]
+}
+
+/**
+ * Has each `cancelOn` rule of `next` go on with the search of the same rule in `runState`. A signal that is stored during
+ * the restart is otherwise told to the old run alone. A retried run hands on nothing, since a signal may have canceled it.
+ */
+export function* bequeathCancelOn({ run, version }: RunState, next: RunState): Flow {
+  const searches = next.run.state.cancelOn
+  if (!searches || run.state.retries > 0) return
+  for (const [n, search] of searches.entries()) {
+    const before = run.state.cancelOn?.[n]
+    if (!before || before.resourceId !== search.resourceId) continue
+    if (canonicalJson(version.spec.cancelOn?.[n]) !== canonicalJson(next.version.spec.cancelOn?.[n])) continue
+    search.cursor = before.cursor
+    search.origin = before.origin ?? (yield* ask('signalSeqs', [run.triggerId])).get(run.triggerId)
+  }
 }
 
 /** Tells `next` which signals its chain has taken, those of `runState` included. */

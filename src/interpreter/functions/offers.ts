@@ -1,5 +1,6 @@
 // The `schema` of a function's wait is code, which the process that stores an answer may not have. So such a wait does
 // not end with an answer or a signal. It keeps it as an offer, and wakes the body, which accepts or refuses it.
+// An offer has its place in the order of outcomes from the start, so it loses no race for being checked late.
 import { MillraceError, quote } from '../../base/errors.js'
 import { Json } from '../../base/json.js'
 import { type Move, STAY } from '../kind.js'
@@ -24,7 +25,10 @@ export function takeResult(runState: RunState, step: Step, result: Json): Move {
       'INVALID_STATE',
       `The wait ${quote(step.name)} has ${MOST_OFFERS} answers that are still to be checked. Check that a worker is up, and answer again later.`,
     )
-  call.offers = [...offers, result.copy() as { payload: unknown }]
+  call.offers = [
+    ...offers,
+    { ...(result.copy() as { payload: unknown }), place: ++runState.run.state.endings },
+  ]
   runState.record('step_offered', step)
   return STAY
 }
@@ -35,7 +39,11 @@ export function decideOffer(runState: RunState, step: Step, refused: number, isA
   const [offer, ...rest] = call?.offers ?? []
   if (!call || !offer || (call.refused ?? 0) !== refused) return STAY
   call.offers = rest
-  if (isAccepted) return { to: 'complete', result: Json.of(offer) }
+  if (isAccepted) {
+    const { place, ...result } = offer
+    call.place = place
+    return { to: 'complete', result: Json.of(result) }
+  }
   call.refused = refused + 1
   if (rest.length > 0) return STAY
   if (call.isOverdue) runState.schedule(timerKey(step), { type: 'timer', path: step.path }, NOW)

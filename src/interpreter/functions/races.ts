@@ -8,6 +8,7 @@ import type { RunState } from '../run-state.js'
 import { takenKey } from '../signal-search.js'
 import { isRunningInline, markSkipped, stopSteps } from '../step-changes.js'
 import { hasOutcome, isInline, isOpen } from './calls.js'
+import { hasOffers } from './offers.js'
 
 function* stepsAt(runState: RunState, paths: string[]): Flow<Step[]> {
   yield* runState.read(paths)
@@ -25,7 +26,7 @@ export function* beginRace(runState: RunState, key: string, paths: string[]): Fl
   }
 }
 
-/** Stops the calls that race with one which has just ended. */
+/** Stops the calls that race with one which has just ended. A wait with an offer came first, and may yet win. */
 export function* stopRivals(runState: RunState, winner: Step): Flow {
   const key = winner.state.call?.race
   const listed = key === undefined ? undefined : yield* runState.value(key)
@@ -38,7 +39,7 @@ export function* stopRivals(runState: RunState, winner: Step): Flow {
   }
   yield* stopLosers(
     runState,
-    calls.filter((step) => isOpen(step) && !isRunningInline(runState, step)),
+    calls.filter((step) => isOpen(step) && !hasOffers(step) && !isRunningInline(runState, step)),
   )
 }
 
@@ -49,6 +50,7 @@ function giveSignalBack(runState: RunState, wait: Step): void {
   runState.setValue(takenKey(wait.name) + triggerId, null)
   wait.result = null
   wait.state.settled = undefined
+  if (wait.state.call) wait.state.call.place = undefined
   markSkipped(runState, wait, 'stopped')
 }
 

@@ -11,7 +11,7 @@ import { start } from '../phases.js'
 import type { RunState } from '../run-state.js'
 import { isTooNew } from '../too-new.js'
 import { apply } from '../walk.js'
-import { bequeath } from './inheritance.js'
+import { bequeath, bequeathCancelOn } from './inheritance.js'
 
 /** The workflow's latest version. A chain goes on under its own if the workflow is deleted, or is no function now. */
 function* versionToRestart({ version }: RunState): Flow<Version> {
@@ -53,5 +53,6 @@ export function* restart(runState: RunState, payload: Json): Flow {
   runState.record('run_restarted', undefined, { runId: next.run.id })
   yield* bequeath(runState, next)
   yield* apply(next, start(next))
+  yield* bequeathCancelOn(runState, next)
   changes.children.push({ signal, runState: next })
 }

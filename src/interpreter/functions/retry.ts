@@ -8,12 +8,12 @@ import { BODY_PATH } from '../paths.js'
 import type { RunState } from '../run-state.js'
 import type { StoredCall } from '../stored.js'
 import { callPath } from './call-paths.js'
-import { hasOutcome, orderOf } from './calls.js'
+import { hasOutcome, orderOf, positionOf } from './calls.js'
 
-/** The `seq` of the first call of this name, from which a retry with `fromStep` forgets. */
+/** The position of the first call of this name, from which a retry with `fromStep` forgets. */
 export function* firstCallNamed(runState: RunState, name: string): Flow<number> {
   const step = yield* runState.find(name === BODY_NAME ? BODY_PATH : callPath(name, 0))
-  if (step) return step.seq
+  if (step) return positionOf(step)
   throw new MillraceError(
     'NOT_FOUND',
     `Run ${runState.run.id} has called no step ${quote(name)}. getRunSteps lists its steps.`,
@@ -22,12 +22,12 @@ export function* firstCallNamed(runState: RunState, name: string): Flow<number> 
 
 /**
  * Sets aside the failure that ended the body, and each after which the body made no further call. The calls that stay
- * are those with a `seq` below `fromSeq`.
+ * are those with a position below `from`.
  */
-export function forgetFailures(runState: RunState, steps: Step[], fromSeq: number): void {
+export function forgetFailures(runState: RunState, steps: Step[], from: number): void {
   const body = runState.peek(BODY_PATH)
   if (!body) return
-  const kept = steps.filter(({ state, seq }) => state.call && seq < fromSeq)
+  const kept = steps.filter((step) => step.state.call && positionOf(step) < from)
   const lastFollowed = kept.reduce((last, { state }) => Math.max(last, state.call?.after ?? 0), 0)
   const culprit = kept.find(({ path }) => path === body.state.culprit)
   for (const step of kept) {
@@ -41,7 +41,7 @@ export function forgetFailures(runState: RunState, steps: Step[], fromSeq: numbe
     state.settled = undefined
     runState.touch(step)
   }
-  const patches = body.state.patches?.filter((patch) => patch.steps < fromSeq)
+  const patches = body.state.patches?.filter((patch) => patch.steps < from)
   Object.assign(body.state, { settled: undefined, culprit: undefined, patches })
   runState.touch(body)
 }
@@ -55,5 +55,5 @@ export function callAfresh({ run }: RunState, step: Step, keepsPlace: boolean): 
   if (!call) return undefined
   run.state.callBytes = (run.state.callBytes ?? 0) - (step.result?.bytes ?? 0)
   step.result = null
-  return { kind: call.kind, after: 0, place: keepsPlace ? orderOf(step) : undefined }
+  return { kind: call.kind, after: 0, position: call.position, place: keepsPlace ? orderOf(step) : undefined }
 }

@@ -39,7 +39,7 @@ const MOST_PATCHES = 1000
 export interface BodyListener {
   /** The body has done something at a time of its own choosing. */
   wake(): void
-  /** `through` is the place of the body's latest outcome. A line from inside a step has none. */
+  /** `through` is the highest place among the body's outcomes. A line from inside a step has none. */
   log(level: LogLevel, message: unknown, data: unknown, through?: number): void
 }
 
@@ -77,7 +77,7 @@ export class Body {
   #requests: Requests | undefined
   #calls = 0
   #lastStopped: string | undefined
-  /** The place of its latest outcome, and that up to which its log lines are stored. */
+  /** The highest place among its outcomes, and that up to which its log lines are stored. */
   #place = 0
   #logged = -1
   /** Set from the moment that it is given an outcome until its microtasks have drained. */
@@ -193,7 +193,7 @@ export class Body {
     const next = this.ledger.takeNext()
     if (!next) return
     const { call, record } = next
-    this.#place = call.order ?? 0
+    this.#place = Math.max(this.#place, call.order ?? 0)
     if (record.status === 'failed') call.reject(errorOf(record))
     else call.resolve(resultOf(record, call.kind))
   }
@@ -256,11 +256,11 @@ export class Body {
       this.#end(failed(error))
       throw error
     }
-    const missed = ledger.ahead
     const path = ledger.nextPath(name)
     const record = ledger.records.get(path)
-    if (record && (hasOutcome(record) || isOpen(record)) && record.state.call?.kind !== kind) {
-      this.#end(mismatch(record, kind, missed))
+    const stands = record && (hasOutcome(record) || isOpen(record) || record.state.call?.hasLost)
+    if (stands && record.state.call?.kind !== kind) {
+      this.#end(mismatch(record, kind, ledger.ahead))
       return new Promise(ignore)
     }
     const parse = (): Call['request'] => parseCall(kind, name, args, this.#requestContext)

@@ -1,6 +1,6 @@
 // What it means for a run when its function's body returns or throws, and what a call's outcome means for the body.
 import { quote, StepError, StepFailure } from '../../base/errors.js'
-import type { Json } from '../../base/json.js'
+import { Json } from '../../base/json.js'
 import type { Limits } from '../../base/limits.js'
 import { readField } from '../../base/readable.js'
 import { BODY_NAME } from '../../definition/function-shape.js'
@@ -29,7 +29,9 @@ const failedCalls = new WeakMap<object, Step>()
 
 export function errorOf(record: Step): StepError {
   const { code = 'HANDLER_FAILED', message = '', details } = record.error ?? {}
-  const error = new StepError({ code, message, stepName: record.name, details: structuredClone(details) })
+  // `Json.of` puts the keys in the database's order, so the first execution sees what later ones read back.
+  const stored = details && Json.of(details).copy()
+  const error = new StepError({ code, message, stepName: record.name, details: stored })
   failedCalls.set(error, record)
   return error
 }

@@ -107,6 +107,12 @@ export class Execution {
     return this.#planner.ready.size > 0 && this.#mayStart
   }
 
+  /** It has gone back to the backlog, and needs only a slot to go on. */
+  get isQueued(): boolean {
+    const { hasLeft, isHeldBack, runState } = this.#journal
+    return hasLeft && !isHeldBack && runState.step(BODY_PATH).task !== null
+  }
+
   /** Nothing is happening but the code of its steps. */
   get isAsleep(): boolean {
     return this.#isAsleep && !this.#journal.isCommitting
@@ -202,10 +208,18 @@ export class Execution {
       : undefined
   }
 
+  /** Whether another process may give it something to do: by ending one of its calls, or by resuming its run. */
+  get #waitsOnOthers(): boolean {
+    const { ready } = this.#planner
+    if (ready.size > 0 && this.run.state.paused) return true
+    let own = ready.size
+    // The loser of a race may still be running, and the body no longer waits for it.
+    for (const { status } of this.#running.keys()) if (status === 'waiting') own++
+    return this.#body.ledger.waiting.size > own
+  }
+
   async #awaitNews(): Promise<void> {
-    const { ledger } = this.#body
-    const waitsOnOthers =
-      !this.#isStopped && ledger.waiting.size > this.#running.size + this.#planner.ready.size
+    const waitsOnOthers = !this.#isStopped && this.#waitsOnOthers
     const isDue = waitsOnOthers && performance.now() - this.#lastCommitAt >= POLL_MS
     if ((isDue || this.#heardOfRevision > this.#journal.revision) && !this.#journal.isCommitting)
       return this.#journal.commit()

@@ -1,6 +1,7 @@
 // Executes the bodies of functions on one worker. It reads a run's calls for a body, shares the worker's slots between
-// the bodies that run steps side by side, and keeps a long run's body alive while it is set aside. If that run comes
-// back to this worker, the body reads only what has changed, so a run's cost does not grow with the square of its length.
+// the bodies that run steps side by side, and keeps a body alive while it gives way to other work or, in a long run, is
+// set aside. If that run comes back to this worker, the body reads only what has changed, so a run's cost does not grow
+// with the square of its length.
 import { LRUCache } from 'lru-cache'
 import { Batcher, fulfilled } from '../../base/batcher.js'
 import { quote, StepFailure } from '../../base/errors.js'
@@ -50,6 +51,10 @@ interface Kept {
 
 function stageOf({ state, definitionVersion }: Run): string {
   return `${definitionVersion} ${state.retries} ${state.phase}`
+}
+
+function isLong({ state }: Run): boolean {
+  return state.steps >= KEPT_FROM_STEPS
 }
 
 /** Reads all of a run's calls into a ledger, or those that have changed since a revision. */
@@ -161,7 +166,9 @@ export class Executor {
     this.#executions.set(id, execution)
     try {
       const revision = await execution.toEnd()
-      if (revision !== undefined) this.#keep(execution.run, body, revision)
+      const hasGivenWay = execution.isQueued && this.#slots.takesMore
+      if (revision !== undefined && (hasGivenWay || isLong(execution.run)))
+        this.#keep(execution.run, body, revision)
     } finally {
       if (this.#executions.get(id) === execution) this.#executions.delete(id)
     }
@@ -172,7 +179,7 @@ export class Executor {
     const { runState, step } = claim
     const body = await this.#bodyFor(claim, code)
     await body.advance()
-    this.#keep(runState.run, body, runState.run.revision)
+    if (isLong(runState.run)) this.#keep(runState.run, body, runState.run.revision)
     const undone = runState.step(parentOf(step.path) ?? '')
     const compensation = body.compensations?.get(undone.path)?.()
     if (!compensation)
@@ -235,7 +242,6 @@ export class Executor {
 
   #keep(run: Run, body: Body, revision: number): void {
     const { steps, callBytes = 0 } = run.state
-    if (steps < KEPT_FROM_STEPS) return
     this.#kept.set(
       run.id,
       { body, revision, stage: stageOf(run) },

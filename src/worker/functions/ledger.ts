@@ -2,7 +2,7 @@
 // which outcome it gets next. That is always the earliest recorded one among the calls that it has made, so every
 // execution of the body sees its outcomes in the same order.
 import { callPath } from '../../interpreter/functions/call-paths.js'
-import { hasOutcome, orderOf } from '../../interpreter/functions/calls.js'
+import { hasOutcome, orderOf, positionOf } from '../../interpreter/functions/calls.js'
 import type { Step } from '../../interpreter/model.js'
 import type { CallKind } from '../../interpreter/stored.js'
 import type { CallRequest } from './requests.js'
@@ -37,7 +37,7 @@ export class Ledger {
   readonly #line: Call[] = []
   /** The waiting calls with no outcome that are new, or whose steps have changed. */
   #unsettled = new Set<Call>()
-  #highestSeqCalled = 0
+  #highestPositionCalled = 0
 
   /** Takes in a stored step, as it was when its run's counter of endings was at `endings`. */
   record(step: Step, endings: number): void {
@@ -55,25 +55,27 @@ export class Ledger {
 
   /** Finds the latest recorded call that the body has yet to come back to. `missed` overrides it. */
   lookAhead(missed: string | undefined): void {
-    let latest: Step | undefined
+    let highest = this.#highestPositionCalled
+    let latest: string | undefined
     for (const record of this.records.values()) {
       const { void: isForgotten, call } = record.state
-      if (!isForgotten && !call?.isDetour && record.seq > (latest?.seq ?? this.#highestSeqCalled))
-        latest = record
+      if (isForgotten || call?.isDetour || positionOf(record) <= highest) continue
+      highest = positionOf(record)
+      latest = record.path
     }
-    this.ahead = missed ?? latest?.path
+    this.ahead = missed ?? latest
   }
 
   /** The path of the next call of this name. */
   nextPath(name: string): string {
     const count = this.#counts.get(name) ?? 0
     this.#counts.set(name, count + 1)
-    const path = callPath(name, count)
-    if (path === this.ahead) this.ahead = undefined
-    return path
+    return callPath(name, count)
   }
 
+  /** A call that was refused is not added, so the body has not come back to its record. */
   add(call: Call): void {
+    if (call.path === this.ahead) this.ahead = undefined
     this.waiting.set(call.path, call)
     this.#place(call, this.records.get(call.path))
   }
@@ -83,7 +85,7 @@ export class Ledger {
     this.waiting.delete(call.path)
   }
 
-  /** The next call in the order. If it runs afresh and has no outcome yet, all later ones wait for it. */
+  /** The next call in the order. While it runs afresh, or its offer is being checked, all later ones wait for it. */
   #first(): Call | undefined {
     while (this.#line.length > 0 && this.#line.at(-1)?.status !== 'waiting') this.#line.pop()
     return this.#line.at(-1)
@@ -135,10 +137,15 @@ export class Ledger {
   #place(call: Call, record: Step | undefined): void {
     if (!record || !hasOutcome(record)) this.#unsettled.add(call)
     if (!record) return
-    if (!record.state.void) this.#highestSeqCalled = Math.max(this.#highestSeqCalled, record.seq)
+    if (!record.state.void)
+      this.#highestPositionCalled = Math.max(this.#highestPositionCalled, positionOf(record))
     const order = orderOf(record)
-    if (order === undefined || call.order !== undefined) return
+    if (order === call.order) return
+    // A wait gives up its place when its offer is refused.
+    const index = call.order === undefined ? -1 : this.#line.lastIndexOf(call)
+    if (index >= 0) this.#line.splice(index, 1)
     call.order = order
+    if (order === undefined) return
     let [low, high] = [0, this.#line.length]
     while (low < high) {
       const middle = (low + high) >> 1
