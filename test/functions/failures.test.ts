@@ -185,6 +185,48 @@ describe('retryRun', () => {
     expect(new Set(orders)).toEqual(new Set(['hold,nap']))
   })
 
+  it('runs afresh a loser that had succeeded and was undone, though a rival ends before it again', async () => {
+    let isDown = true
+    const late = async (ctx) => {
+      if (isDown) await aborted(ctx.abortSignal)
+      else if (ctx.attempt === 1) fail()
+      return 'late'
+    }
+    const run = await kit.run(({ step }) =>
+      step.race([
+        step.run('late', late, { compensate() {}, retryPolicy: { maxAttempts: 2, backoffMs: '1m' } }),
+        step.run('quick', () => (isDown ? fail() : 'quick')),
+      ]),
+    )
+    expect(await run.outline()).toEqual(['late completed', 'quick failed', 'late:compensate completed'])
+    isDown = false
+    await retry(run)
+    await kit.clock.advance('2m')
+    expect(await run.get()).toMatchObject({ status: 'completed', output: 'late' })
+  })
+
+  it('runs afresh a loser that was undone, once fromStep has forgotten its winner', async () => {
+    let life = 1
+    const late = (ctx) => (life === 1 ? aborted(ctx.abortSignal) : life === 2 ? fail() : 'late')
+    const run = await kit.run(async ({ step }) => {
+      const first = await step.race([
+        step.run('late', late, { compensate() {}, retryPolicy: { maxAttempts: 2, backoffMs: '1m' } }),
+        step.run('quick', (ctx) => (life === 2 && ctx.attempt === 1 ? fail() : 'quick'), {
+          compensate() {},
+          retryPolicy: { maxAttempts: 2, backoffMs: '1s' },
+        }),
+      ])
+      return step.run('end', () => (life === 1 ? fail() : first))
+    })
+    life = 2
+    await retry(run)
+    await kit.clock.advance('2s')
+    expect(await run.result()).toBe('quick')
+    life = 3
+    await retry(run, { fromStep: 'quick' })
+    expect(await run.get()).toMatchObject({ status: 'completed', output: 'late' })
+  })
+
   it('forgets from the first call of a name with fromStep', async () => {
     const calls = []
     const run = await kit.run(async ({ step }) => {

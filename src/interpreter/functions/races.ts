@@ -7,8 +7,7 @@ import { BODY_PATH } from '../paths.js'
 import type { RunState } from '../run-state.js'
 import { takenKey } from '../signal-search.js'
 import { isRunningInline, markSkipped, stopSteps } from '../step-changes.js'
-import { hasOutcome, isInline, isOpen } from './calls.js'
-import { hasOffers } from './offers.js'
+import { hasOutcome, isInline, isOpen, orderOf } from './calls.js'
 
 function* stepsAt(runState: RunState, paths: string[]): Flow<Step[]> {
   yield* runState.read(paths)
@@ -26,7 +25,10 @@ export function* beginRace(runState: RunState, key: string, paths: string[]): Fl
   }
 }
 
-/** Stops the calls that race with one which has just ended. A wait with an offer came first, and may yet win. */
+/**
+ * Stops the calls that race with one which has just ended. A call that has a place in the order already may yet win: a
+ * wait with an offer, or a step that runs afresh.
+ */
 export function* stopRivals(runState: RunState, winner: Step): Flow {
   const key = winner.state.call?.race
   const listed = key === undefined ? undefined : yield* runState.value(key)
@@ -39,7 +41,7 @@ export function* stopRivals(runState: RunState, winner: Step): Flow {
   }
   yield* stopLosers(
     runState,
-    calls.filter((step) => isOpen(step) && !hasOffers(step) && !isRunningInline(runState, step)),
+    calls.filter((step) => isOpen(step) && orderOf(step) === undefined && !isRunningInline(runState, step)),
   )
 }
 

@@ -100,13 +100,14 @@ export class Ledger {
     return first !== undefined && this.#hasOutcome(first)
   }
 
-  get isHeldUp(): boolean {
-    return this.#first() !== undefined && !this.hasNext
+  /** The next call in the order, if it has no outcome yet. */
+  get holdUp(): Call | undefined {
+    return this.hasNext ? undefined : this.#first()
   }
 
   /** Gives up on the calls that hold up the order. For a rollback, which runs none of them. */
   passOverHoldUps(): void {
-    while (this.isHeldUp) this.#line.pop()
+    while (this.holdUp) this.#line.pop()
   }
 
   /** Takes the next outcome for the body. */

@@ -68,7 +68,7 @@ export class Planner {
     if (this.#host.isRunning(call) || this.#checking.has(call)) return
     let record = ledger.records.get(call.path)
     // It may lose its race again, once the step that runs afresh has let the winner's outcome through.
-    if (record?.state.call?.hasLost && ledger.isHeldUp) {
+    if (record?.state.call?.hasLost && (ledger.holdUp ?? call) !== call) {
       ledger.revisit(call)
       return
     }
