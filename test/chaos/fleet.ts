@@ -62,7 +62,7 @@ export class Fleet {
 function summaryOf(line: string) {
   try {
     const { msg, err } = JSON.parse(line)
-    return `${msg} ${err?.message ?? ''}`.slice(0, 300)
+    return `${msg} ${err?.message ?? ''}`.replace(/run_\w+|\.0\/\S+/g, '…').slice(0, 300)
   } catch {
     return line.slice(0, 300)
   }

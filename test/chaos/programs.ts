@@ -30,9 +30,9 @@ const named = (name: string, fields: object) => ({ ...CALLS.find((call) => call.
 /** `steps`, and the program that the function then restarts with, if any, as `next`. `children` are keys of workflows. */
 export function randomProgram(dice: Dice, children: string[]) {
   let topics = 0
-  const handled = (config = {}) => {
-    const { handler: _, ...fields } = randomAction(dice)
-    return named(dice.weighted(HANDLED), { ...fields, config: { ...fields.config, ...config } })
+  const handled = (conduct?: string) => {
+    const { handler: _, ...fields } = randomAction(dice, conduct)
+    return named(dice.weighted(HANDLED), fields)
   }
 
   /** The signal is stored before the wait begins, so the wait must take it. */
@@ -62,7 +62,7 @@ export function randomProgram(dice: Dice, children: string[]) {
     if (kind === 'loop') return { kind, times: dice.between(2, 3), steps: inside() }
     if (kind === 'chains') return { kind, join: dice.weighted(JOINS), chains: dice.some(2, 3, inside) }
     if (kind === 'race') return { kind, calls: dice.some(2, 3, () => leaf(depth - 1)) }
-    if (kind === 'try') return { kind, steps: [...inside(), handled({ conduct: 'fatal' })], rescue: inside() }
+    if (kind === 'try') return { kind, steps: [...inside(), handled('fatal')], rescue: inside() }
     return leaf(depth, kind)
   }
 

@@ -59,7 +59,11 @@ export class Traffic {
     const { app } = this
     const n = --this.#probes
     const [target] = app.catalog.plain
-    const stored = await app.emit(newSignal(seededDice(0, `signal ${n}`), n), target)
+    // A tenant with no backlog gets the next free slot.
+    const stored = await app.emit(
+      { ...newSignal(seededDice(0, `signal ${n}`), n), tenantId: 'probe' },
+      target,
+    )
     await app.ended(await app.runOf(stored, target))
   }
 

@@ -28,8 +28,7 @@ const CONDUCT = { succeed: 24, flaky: 3, postpone: 1, emit: 1, fail: 1, fatal: 0
 /** How many values a handler writes to the run's stream, if any. */
 const streaming = (dice: Dice, share: number) => (dice.chance(share) ? { streams: dice.between(1, 5) } : {})
 
-export function randomAction(dice: Dice) {
-  const conduct = dice.weighted(CONDUCT)
+export function randomAction(dice: Dice, conduct: string = dice.weighted(CONDUCT)) {
   const isRetried = conduct === 'flaky' || dice.chance(0.2)
   return {
     handler: dice.weighted(HANDLERS),

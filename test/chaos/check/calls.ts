@@ -72,13 +72,16 @@ function callFault({ node, mark, row }, record: RunRecord, statusOf: StatusOf, e
 function checkRepeats({ steps, entries }: RunRecord, object: Objection) {
   const rows = new Map(steps.map((row) => [row.seq, row]))
   const standing = new Set<StepRow>()
+  let isReordered = false
   const forget = (isForgotten: (row: StepRow) => boolean) =>
     [...standing].filter(isForgotten).map((row) => standing.delete(row))
   for (const { type, step, detail } of entries) {
     const row = rows.get(step?.[0])
     if (type === 'run_retried' && detail?.fromStep) {
       const from = steps.find(({ name, path }) => name === detail.fromStep && path.endsWith('.0'))
-      forget(({ seq }) => seq >= from.seq)
+      // After one such retry, the calls' numbers no longer tell in which order they began.
+      forget(({ seq }) => isReordered || seq >= from.seq)
+      isReordered = true
     }
     if (!row || row.path === BODY_PATH) continue
     // A wait that took a signal and then lost its race gives it back.
