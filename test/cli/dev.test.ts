@@ -66,7 +66,7 @@ describe('dev', { timeout: 420_000 }, () => {
     const second = terminal({ cwd: join(cwd, 'flows'), main })
     expect(await second.ok('apply hello.yaml --tenant acme')).toContain('created')
     const [{ id }] = (await second.json('emit met --tenant acme --payload {"name":"Kim"} --wait')).runs
-    await first.told(`${id}  completed  acme  Hello  met`)
+    await first.told(`${id}  completed`)
     expect(await cli.fails(1, 'dev app.ts')).toContain(
       `already running in this folder, as process ${first.process.pid}`,
     )

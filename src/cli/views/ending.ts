@@ -9,9 +9,7 @@ export function noteEnding({ run, status }: RunCompleteEvent): void {
     styled('dim', `${timeOfDay(new Date()).slice(0, 8)}  `),
     `${run.id}  `,
     styled(statusStyle(status), status.padEnd(11)),
-    [run.tenantId, run.definitionSnapshot.name, run.definitionSnapshot.triggerType]
-      .filter(Boolean)
-      .join('  '),
+    [run.tenantId, run.definitionSnapshot.triggerType].filter(Boolean).join('  '),
     run.error ? styled('red', `  ${shortened(run.error.message, 100)}`) : '',
   ])
 }
