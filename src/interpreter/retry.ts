@@ -4,7 +4,7 @@
 import { MillraceError, quote } from '../base/errors.js'
 import { isFunction } from '../definition/function-shape.js'
 import { positionOf } from './functions/calls.js'
-import { callAfresh, firstCallNamed, forgetFailures } from './functions/retry.js'
+import { abandonBody, callAfresh, firstCallNamed, forgetFailures } from './functions/retry.js'
 import { listOf } from './lists.js'
 import type { Step } from './model.js'
 import { ask, type Flow } from './needs.js'
@@ -66,6 +66,7 @@ export function* reopen(runState: RunState, from = Number.POSITIVE_INFINITY): Fl
   const { run, version } = runState
   const steps = yield* runState.all()
   const hasCalls = isFunction(version.spec)
+  if (hasCalls && Number.isFinite(from)) abandonBody(runState, steps)
   if (hasCalls) forgetFailures(runState, steps, from)
   const undone = new Set(steps.filter((step) => step.state.undone).map((step) => step.path))
   for (const step of steps) {

@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises'
 import { StepError } from 'millrace'
 import { describe, expect, it } from 'vitest'
 import { aborted, fail, ok, refused } from '../support/index.js'
@@ -106,6 +107,18 @@ describe('compensation', () => {
     await kit.clock.advance('1h')
     expect([(await late.get()).error.code, (await ruled.get()).status]).toEqual(['RUN_TIMEOUT', 'canceled'])
     expect(events).toEqual(['late', 'ruled', 'undo ruled', 'undo late'])
+  })
+
+  it('reaches the steps that follow a short await of something else', async () => {
+    const events = []
+    await kit.run(async ({ step }) => {
+      for (const name of ['a', 'b']) {
+        await sleep(5)
+        await effect(step, events, name)
+      }
+      fail()
+    })
+    expect(events).toEqual(['a', 'b', 'undo b', 'undo a'])
   })
 
   it('fails with HANDLER_MISSING where the body no longer reaches it, and goes on', async () => {

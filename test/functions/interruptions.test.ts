@@ -8,7 +8,7 @@ import { BODY_PATH } from '../../src/interpreter/paths.js'
 import { Journal } from '../../src/worker/functions/journal.js'
 import { seededDice } from '../chaos/dice.js'
 import { cases, TIMEOUT_MS } from '../support/seed.js'
-import { bodyOf, randomProgram } from './programs.js'
+import { bodyOf, randomProgram } from './random-bodies.js'
 import { sharedKit } from './rig.js'
 
 const kit = sharedKit({ drainTimeoutMs: '60s', concurrency: 64 })

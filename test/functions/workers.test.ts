@@ -194,6 +194,39 @@ describe('a running step', () => {
     expect(await run.result()).toEqual([null, null])
   })
 
+  it('is waited for by a retry, which runs only the step that failed beside it', async () => {
+    const engine = await worker()
+    const [calls, over] = [[], gate()]
+    const run = await launch(engine, ({ step }) =>
+      Promise.all([
+        step.run('deaf', () => calls.push('deaf') && over.opened),
+        step.run('flaky', () => calls.push('flaky') === 2 && fail()),
+      ]),
+    )
+    await untilRun(engine, run.id, 'failed')
+    await engine.retryRun(run.id)
+    over.open()
+    expect(await run.result()).toEqual([null, false])
+    expect(calls).toEqual(['deaf', 'flaky', 'flaky'])
+  })
+
+  it.each(['first', 'deaf'])('runs afresh, with its options, after a retry from %s', async (fromStep) => {
+    const engine = await worker()
+    const [keys, over] = [[], gate()]
+    const retryPolicy = { maxAttempts: 2, backoffMs: 0 }
+    const run = await launch(engine, async ({ step }) => {
+      await step.run('first', () => 1)
+      const work = (ctx) => (keys.push(ctx.idempotencyKey) === 1 ? over.opened : ctx.attempt > 1 || fail())
+      return step.run('deaf', work, { retryPolicy })
+    })
+    await untilStep(engine, run.id, 'deaf', 'running')
+    await engine.cancelRun(run.id)
+    await engine.retryRun(run.id, { fromStep })
+    over.open()
+    expect(await run.result()).toBe(true)
+    expect(keys).toEqual([keys[0], `${keys[0]}_1`, `${keys[0]}_1`])
+  })
+
   it('is retried after its backoff while another step keeps the body on its worker', async () => {
     const engine = await worker()
     const retried = gate()

@@ -6,9 +6,10 @@ import type { Step } from '../model.js'
 import type { Flow } from '../needs.js'
 import { BODY_PATH } from '../paths.js'
 import type { RunState } from '../run-state.js'
+import { dequeue, markSkipped } from '../step-changes.js'
 import type { StoredCall } from '../stored.js'
 import { callPath } from './call-paths.js'
-import { hasOutcome, orderOf, positionOf } from './calls.js'
+import { hasOutcome, isInline, isOpen, orderOf, positionOf } from './calls.js'
 
 /** The position of the first call of this name, from which a retry with `fromStep` forgets. */
 export function* firstCallNamed(runState: RunState, name: string): Flow<number> {
@@ -18,6 +19,17 @@ export function* firstCallNamed(runState: RunState, name: string): Flow<number> 
     'NOT_FOUND',
     `Run ${runState.run.id} has called no step ${quote(name)}. getRunSteps lists its steps.`,
   )
+}
+
+/**
+ * A body that was stopped may still be running steps, some of them not yet recorded. A retry that forgets calls takes its
+ * claim away, so that none of those is recorded afterwards.
+ */
+export function abandonBody(runState: RunState, steps: Step[]): void {
+  const body = runState.peek(BODY_PATH)
+  if (!body?.task) return
+  dequeue(runState, body)
+  for (const step of steps) if (isInline(step) && isOpen(step)) markSkipped(runState, step, 'stopped')
 }
 
 /**

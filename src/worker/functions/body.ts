@@ -7,10 +7,12 @@ import { setImmediate as yieldToIo } from 'node:timers/promises'
 import { detached } from '../../base/detached.js'
 import { invalidOption, MillraceError, quote, refusal, StepFailure } from '../../base/errors.js'
 import { nameFault } from '../../base/names.js'
+import { Wakeup } from '../../base/timing.js'
 import { signalView } from '../../commit/views.js'
 import type { FunctionBody, FunctionContext } from '../../definition/builder/function-types.js'
 import { hasOutcome, isOpen } from '../../interpreter/functions/calls.js'
 import type { BodyEnding } from '../../interpreter/functions/leaving.js'
+import type { Run } from '../../interpreter/model.js'
 import { BODY_PATH } from '../../interpreter/paths.js'
 import type { RunState } from '../../interpreter/run-state.js'
 import type { CallKind } from '../../interpreter/stored.js'
@@ -34,6 +36,8 @@ import { type InlineCode, parseCall, type RequestContext } from './requests.js'
 /** A replay lets other work have the event loop this often. */
 const MOST_BUSY_MS = 5
 const MOST_PATCHES = 1000
+/** How long a body may await something that is not a step. */
+export const MOST_STRAY_MS = 3000
 
 /** Whoever is executing the body now. */
 export interface BodyListener {
@@ -48,6 +52,11 @@ export interface Requests {
   races: Call[][]
   losers: Call[]
   patches: { name: string; answer: boolean }[]
+}
+
+/** Tells the body of a rollback, or of a retried or upgraded run, from an earlier one. */
+export function stageOf({ state, definitionVersion }: Run): string {
+  return `${definitionVersion} ${state.retries} ${state.phase}`
 }
 
 function ignore(): void {}
@@ -65,6 +74,8 @@ function handled<Value>(promise: Promise<Value>): Promise<Value> {
 
 export class Body {
   readonly code: FunctionBody
+  /** The run's stage when this execution began. */
+  readonly stage: string
   readonly ledger = new Ledger()
   /** In a rollback, gives the compensation of each recorded call that the body has come back to. */
   readonly compensations: Map<string, () => InlineCode | undefined> | undefined
@@ -87,6 +98,7 @@ export class Body {
   constructor(code: FunctionBody, runState: RunState, services: unknown, requestContext: RequestContext) {
     const { run, signal, version } = runState
     this.code = code
+    this.stage = stageOf(run)
     this.#requestContext = requestContext
     this.compensations = run.state.phase === 'main' ? undefined : new Map()
     this.#context = {
@@ -128,6 +140,22 @@ export class Body {
       await yieldToIo()
       await drained()
       since = performance.now()
+    }
+  }
+
+  /**
+   * In a rollback, advances until the body has made this call or cannot. One that awaits something other than a step has
+   * as long for that as it had on its way forward.
+   */
+  async comeBackTo(path: string): Promise<void> {
+    const wakeup = new Wakeup()
+    this.listener = { wake: () => wakeup.wake(), log: ignore }
+    for (let calls = -1; calls < this.#calls; ) {
+      await this.advance()
+      if (this.ending || this.compensations?.has(path) || this.ledger.waiting.size > 0) return
+      calls = this.#calls
+      wakeup.reset()
+      if (!this.canAdvance) await wakeup.sleep(MOST_STRAY_MS)
     }
   }
 

@@ -13,7 +13,7 @@ import type { Handler } from '../../workflows/registry.js'
 import type { Attempt, InlineCall, Told } from '../attempt.js'
 import { logEntry, overflowEntry } from '../attempt-log.js'
 import type { WorkerContext } from '../worker-context.js'
-import type { Body } from './body.js'
+import { type Body, MOST_STRAY_MS } from './body.js'
 import type { ExtraSlots } from './extra-slots.js'
 import { Journal } from './journal.js'
 import type { Call } from './ledger.js'
@@ -22,8 +22,6 @@ import type { InlineCode } from './requests.js'
 
 /** How often a busy body looks for outcomes that other workers have recorded, and for free slots. */
 const POLL_MS = 250
-/** How long a body may await something that is not a step. */
-const MOST_STRAY_MS = 3000
 
 const LOST_RACE = 'The step was stopped: another step won its race.'
 const STOPPED =

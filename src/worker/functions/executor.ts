@@ -25,7 +25,7 @@ import { knownHandler } from '../find-handler.js'
 import { idsOf } from '../observe.js'
 import type { Slots } from '../slots.js'
 import { retryDuringOutage, type WorkerContext } from '../worker-context.js'
-import { Body } from './body.js'
+import { Body, stageOf } from './body.js'
 import { Execution, inlineHandler } from './execution.js'
 import { ExtraSlots } from './extra-slots.js'
 import type { Ledger } from './ledger.js'
@@ -45,12 +45,6 @@ const NO_CONTEXT = { context: new Map() }
 interface Kept {
   body: Body
   revision: number
-  /** It tells the body of a rollback, or of a retried run, from an earlier one. */
-  stage: string
-}
-
-function stageOf({ state, definitionVersion }: Run): string {
-  return `${definitionVersion} ${state.retries} ${state.phase}`
 }
 
 function isLong({ state }: Run): boolean {
@@ -178,9 +172,9 @@ export class Executor {
   async findCompensation(claim: Claim, code: FunctionBody): Promise<Handler> {
     const { runState, step } = claim
     const body = await this.#bodyFor(claim, code)
-    await body.advance()
-    if (isLong(runState.run)) this.#keep(runState.run, body, runState.run.revision)
     const undone = runState.step(parentOf(step.path) ?? '')
+    await body.comeBackTo(undone.path)
+    if (isLong(runState.run)) this.#keep(runState.run, body, runState.run.revision)
     const compensation = body.compensations?.get(undone.path)?.()
     if (!compensation)
       throw new StepFailure(
@@ -212,7 +206,7 @@ export class Executor {
     const behind = kept ? run.revision - kept.revision : -1
     const fits =
       kept?.body.code === code &&
-      kept.stage === stageOf(run) &&
+      kept.body.stage === stageOf(run) &&
       behind >= 0 &&
       behind <= MOST_REVISIONS_BEHIND
     const body = fits ? kept.body : this.#newBody(claim, code)
@@ -242,11 +236,7 @@ export class Executor {
 
   #keep(run: Run, body: Body, revision: number): void {
     const { steps, callBytes = 0 } = run.state
-    this.#kept.set(
-      run.id,
-      { body, revision, stage: stageOf(run) },
-      { size: callBytes + steps * BYTES_PER_STEP },
-    )
+    this.#kept.set(run.id, { body, revision }, { size: callBytes + steps * BYTES_PER_STEP })
   }
 
   /**
