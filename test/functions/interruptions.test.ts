@@ -42,15 +42,17 @@ beforeAll(async () => {
     const succeeded = entries.flatMap(
       ({ outcome }) => (outcome?.kind === 'succeeded' && outcome.data?.shared) || [],
     )
-    if (own.commits < at) own.committed.push(...succeeded)
-    if (own.commits++ !== at) return event
-    own.isInterrupted = true
+    const number = own.commits++
+    if (number > at) return event
+    own.isInterrupted ||= number === at
     // A transactional step that dies before its commit leaves what dying after the commit before it leaves.
-    const isStored = when === 'after' || path !== BODY_PATH
-    const holder = this.runState.step(BODY_PATH).task.holder
-    if (isStored) own.committed.push(...succeeded)
+    const isStored = number !== at || when === 'after' || path !== BODY_PATH
+    const { holder } = this.runState.step(BODY_PATH).task
     function* apply(runState) {
       const result = isStored ? yield* event.apply(runState) : undefined
+      // A commit may be tried again, or be overtaken by the death, so its last try counts.
+      own.committed[number] = result ? succeeded : []
+      if (number !== at) return result
       yield* report(runState, { path: BODY_PATH, holder, outcome: { kind: 'lost' } })
       return path === BODY_PATH ? undefined : result
     }
@@ -119,7 +121,7 @@ it(
         const repeated = effects.filter((label, at) => effects.indexOf(label) !== at)
         expect(repeated, here).toEqual([...new Set(repeated)])
         expect(
-          repeated.filter((label) => committed.includes(label)),
+          repeated.filter((label) => committed.flat().includes(label)),
           here,
         ).toEqual([])
         totals.interrupted += Number(isInterrupted)
