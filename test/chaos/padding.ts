@@ -22,15 +22,19 @@ function listsOf(step): [segment: string | undefined, steps: { name: string }[]]
 
 /** Adds steps that are always skipped and cases that are never chosen, and turns branches and nodes round. */
 export function padded(dice: Dice, definition) {
-  let count = 0
-  const pad = () => ({ type: 'delay', name: `${PAD}${count++}`, delayMs: 1, when: 'false' })
+  // A paused run can be in a pad. One that two versions share is beside the same step in both, so that no step moves
+  // to before the run's place.
+  const padsOf = (place: string) => {
+    let count = 0
+    return () => ({ type: 'delay', name: `${PAD}${count++}_${place}`, delayMs: 1, when: 'false' })
+  }
   const turned = (items) => (dice.chance(0.5) ? items.toReversed() : items)
 
   function list(steps) {
     // A pad would use up one of the steps that a condition skips.
     const skipsFrom = steps.findIndex(({ onFalse }) => onFalse && onFalse !== 'complete')
     return steps.flatMap((each, n) => [
-      ...(skipsFrom < 0 || n <= skipsFrom ? dice.some(0, 2, pad) : []),
+      ...(skipsFrom < 0 || n <= skipsFrom ? dice.some(0, 2, padsOf(`before_${each.name}`)) : []),
       step(each),
     ])
   }
@@ -39,6 +43,7 @@ export function padded(dice: Dice, definition) {
     // After a rollback, what is inside such a step runs afresh at other paths, which the checker could not follow.
     if (given.compensate) return given
     const made = { ...given }
+    const pad = padsOf(`in_${given.name}`)
     for (const field of ['steps', 'default', 'fallback']) if (made[field]) made[field] = list(made[field])
     if (made.branches) made.branches = made.branches.map(list)
     if (made.join === 'all') made.branches = turned([...made.branches, ...dice.some(0, 1, () => [pad()])])

@@ -271,6 +271,24 @@ describe('a failed run', () => {
     },
   )
 
+  test('keeps the key of its failed step in a switch that has yet to choose again', async () => {
+    const pick = (when, input) => ({
+      type: 'switch',
+      name: 'pick',
+      cases: [{ when, steps: [action('charge', { input })] }],
+    })
+    const flow = await define([pick('true', 'fail')])
+    const id = await flow.start()
+    for (const input of ['fail', 'mended']) {
+      await flow.save([pick('1 < 2', input)])
+      expect(await flow.upgrade()).toEqual(NONE_REFUSED)
+    }
+    await kit.engine.retryRun(id)
+    await kit.drain()
+    expect((await kit.engine.getRun(id)).context.charge).toBe('mended')
+    expect(flow.calls[1]).toEqual(flow.calls[0])
+  })
+
   test('that cannot be upgraded is not retried', async () => {
     const { engine } = kit
     const flow = await define([action('send', { input: 'fail' })])

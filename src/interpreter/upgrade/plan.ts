@@ -41,7 +41,7 @@ export interface Plan {
   /** Those of the workflow's own lists. */
   layouts: Layout[]
   matches: Match[]
-  /** The unfinished steps in cases that a `switch` chose before a rollback, and no longer does. */
+  /** The unfinished steps in cases that a `switch` chose once and no longer does, and that the target has elsewhere. */
   abandoned: Step[]
 }
 
@@ -274,10 +274,7 @@ class Planner {
     const { step, after } = match
     const lists = ownLists(after)
     const chosen = entered.find(({ sequence }) => sequence.number === step.state.chosen)
-    for (const other of entered) {
-      if (other === chosen) continue
-      this.#plan.abandoned.push(...this.#progress.steps.filter(({ path }) => path.startsWith(other.path)))
-    }
+    for (const other of entered) if (other !== chosen) yield* this.#planEarlierCase(after, other)
     if (!chosen) {
       if (isAhead) for (const list of lists) this.#expect(list, repeatAround(step.path), outlook)
       return
@@ -287,6 +284,20 @@ class Planner {
     this.#keep(match.layouts, chosen, yield* this.#layOut(chosen, list, outlook, isAhead), atSameNumber)
     const last = chosen.list[chosen.steps.length - 1]
     if (isAhead && last && !chosen.steps.at(-1)?.state.settled) this.#matching.refuseOtherCase(match, last)
+  }
+
+  /**
+   * For a case that the `switch` chose once, and may choose again. It cannot have a layout, so its steps keep their
+   * state and their idempotency keys only if the target has them in the same positions.
+   */
+  *#planEarlierCase(after: StoredStep, entered: Entered): Flow {
+    const list = descriptionOf(after.type)?.listAt?.(after, entered.sequence.number, undefined) ?? []
+    const isInPlace = entered.list
+      .slice(0, entered.steps.length)
+      .every((before, index) => list[index] !== undefined && this.#matching.find(before) === list[index])
+    if (isInPlace) yield* this.#layOut(entered, list, new Outlook(), false)
+    else
+      this.#plan.abandoned.push(...this.#progress.steps.filter(({ path }) => path.startsWith(entered.path)))
   }
 
   /** For a `parallel` or a `graph`. A branch or node that the target adds is run, if its container has not ended. */

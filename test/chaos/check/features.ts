@@ -37,7 +37,7 @@ function upgrades({ records, notes }, object: Complaint) {
       object(`${runId} was said to be moved to version ${toVersion}, and was not`)
     // A paused run can be in a pad, whose name another version may lack.
     for (const { reason, runIds } of refused)
-      if (!/step "pad\d+"/.test(reason)) object(`${runIds} was refused: ${reason}`)
+      if (!/step "pad\w+"/.test(reason)) object(`${runIds} was refused: ${reason}`)
   }
 }
 

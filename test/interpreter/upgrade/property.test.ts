@@ -34,8 +34,8 @@ test('a run that is moved between versions which only put its steps elsewhere en
     for (let round = 0; round < 4; round++) {
       simulation.meddle(dice.between(0, 25))
       const refusal = simulation.upgrade({ ...first, ...padded(dice, first) })
-      // A paused run can be in a pad, and a pad's name is not kept from one version to the next.
-      if (refusal) assert.match(refusal, /step "pad\d+"/)
+      // A paused run can be in a pad, and a pad's name may be missing from the next version.
+      if (refusal) assert.match(refusal, /step "pad\w+"/)
       if (simulation.root.run.state.layouts) laidOut++
     }
     simulation.finish()
