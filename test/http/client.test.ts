@@ -19,10 +19,15 @@ test('each route of the API has a method that reaches it', async () => {
     baseUrl: '',
     fetch: async (url, { method }) => lines.push(`${method} ${url}`) && Response.json({}),
   })
+  const tooLongForUrl = { ids: Array.from({ length: 1000 }, (_, n) => `run_${'0'.repeat(20)}${n}`) }
   const firsts = {
     emit: {},
     retryRuns: {},
     cancelRuns: {},
+    resumeRuns: {},
+    upgradeRuns: {},
+    listRunsByBody: tooLongForUrl,
+    countRunsByBody: tooLongForUrl,
     upsertWorkflow: { key: 'x' },
     upsertSchedule: { key: 'x' },
     getSchedule: { key: 'x' },
@@ -31,7 +36,9 @@ test('each route of the API has a method that reaches it', async () => {
   for (const { name, method, path } of routes.filter(({ path }) =>
     /^\/(api|tokens)\/(?!.*(events|streams\/:name)$)/.test(path),
   )) {
-    await client[name](...(firsts[name] ? [firsts[name]] : (path.match(/:/g) ?? []).map(() => 'x')))
+    await client[name.replace(/ByBody$/, '')](
+      ...(firsts[name] ? [firsts[name]] : (path.match(/:/g) ?? []).map(() => 'x')),
+    )
     expect(lines.at(-1)).toBe(`${method} ${path.replace(/:\w+/g, 'x')}`)
   }
 })
