@@ -117,6 +117,7 @@ describe('upgradeRuns', () => {
 
   test.each([
     ['has gone', [action('mail'), delay('rest', '2d')], /"nap".*does not have/],
+    ['would finish twice', [NAP, parallel('both', [action('mail')], [action('x')])], /"mail" has finished/],
     ['has another type', [action('mail'), { type: 'wait', name: 'nap' }], /"nap".*type wait/],
     [
       'is in another container',

@@ -129,7 +129,6 @@ test('after any edit, a parked run is refused and untouched, or goes on as the n
       'The run is in the step _, which version _ has in another container.',
       'The run is in the step _, which version _ has with the type _, and not _.',
       'The step _ needs the result of _, a step that the run would not run.',
-      'The step _ has finished, and version _ would run it again in another container.',
     ]),
   )
 })
