@@ -63,6 +63,7 @@ export type {
   PauseReason,
   RunTimelineEntry,
   SkipReason,
+  StepCall,
   StepStatus,
   StreamEntry,
   TriggerEnvelope,

@@ -29,6 +29,7 @@ export interface RunFilterEntry extends Filter {
     | { signal: 'type' | 'resourceId' | 'payload' }
     | { failure: 'code' | 'stepName' }
     | { cause: 'fingerprint' | 'message' }
+    | { pause: 'fault' }
     | { ended: 'from' | 'to' }
     | { span: 'from' | 'to' }
 }
@@ -132,6 +133,12 @@ export const RUN_FILTERS = {
     value: 'number',
     matches: { column: 'definitionVersion' },
     flag: ['--definition-version <n>', 'of this version of their workflow'],
+  },
+  pausedByFault: {
+    value: 'boolean',
+    matches: { pause: 'fault' },
+    description: 'Whether the run is paused with a pauseReason.',
+    flag: ['--paused-by-fault <true|false>', "paused by a fault in a function's code, or not"],
   },
   ids: {
     value: 'ids',

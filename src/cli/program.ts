@@ -273,7 +273,7 @@ function addRuns(root: Command): void {
       'resume [id]',
       'let a paused run go on, or all that match',
       `runs resume ${id}`,
-      'runs resume --workflow dunning',
+      'runs resume --workflow dunning --paused-by-fault true',
     ),
   )
     .option('-y, --yes', 'do not ask before resuming by a filter')

@@ -1,6 +1,6 @@
 import type { Retried, RetryOptions, Upgraded, UpgradeOptions } from '../types/calls.js'
 import type { Page, StreamEntry } from '../types/records.js'
-import type { OverviewRange, RunCount, TriggerExplanation } from '../types/reports.js'
+import type { OverviewRange, RunCount, TriggerExplanation, VersionCounts } from '../types/reports.js'
 import type { RunStore, RunStoreOptions } from './run-store.js'
 import type {
   Caller,
@@ -54,6 +54,8 @@ export interface Client {
   /** Counts up to 10,000. */
   countRuns(filter?: RunFilter, options?: ReadOptions): Promise<RunCount>
   getRun(id: string, options?: ReadOptions): Promise<Run>
+  /** The last run of the chain that a function has made with `step.restart`, or else the run itself. */
+  getLastRun(id: string, options?: ReadOptions): Promise<Run>
   getRunSteps(id: string, options?: ReadOptions): Promise<Step[]>
   getRunTimeline(id: string, options?: ReadOptions): Promise<TimelineEntry[]>
   getRunLogs(id: string, options?: ReadOptions): Promise<Log[]>
@@ -101,6 +103,8 @@ export interface Client {
   /** A page of `getWorkflowVersions`. */
   listWorkflowVersions(id: string, query?: PageQuery, options?: ReadOptions): Promise<Page<Workflow>>
   getWorkflowVersion(id: string, version: number, options?: ReadOptions): Promise<Workflow>
+  /** The unfinished and failed runs of each version that has any. */
+  countRunsByVersion(id: string, options?: ReadOptions): Promise<VersionCounts[]>
   /** Creates the workflow with this key, or makes a new version of it. Not for a confined caller. */
   upsertWorkflow(workflow: WorkflowBody & { key: string }): Promise<Workflow>
   enableWorkflow(id: string): Promise<Workflow>

@@ -81,6 +81,7 @@ export function createClient(options: ClientOptions): Client {
         ? { count: 0, capped: false }
         : findRuns('/api/runs/count', '/api/runs/count', read, withKey(filter)),
     getRun: async (id, read) => get(path`/api/runs/${id}`, read),
+    getLastRun: async (id, read) => get(path`/api/runs/${id}/last`, read),
     getRunSteps: async (id, read) => get(path`/api/runs/${id}/steps`, read),
     getRunTimeline: async (id, read) => get(path`/api/runs/${id}/timeline`, read),
     getRunLogs: async (id, read) => get(path`/api/runs/${id}/logs`, read),
@@ -111,6 +112,7 @@ export function createClient(options: ClientOptions): Client {
       readPage(transport, path`/api/workflows/${id}/versions`, query, read),
     getWorkflowVersion: async (id, version, read) =>
       get(path`/api/workflows/${id}/versions/${String(version)}`, read),
+    countRunsByVersion: async (id, read) => get(path`/api/workflows/${id}/run-counts`, read),
     upsertWorkflow: async (body) =>
       transport.json('PUT', path`/api/workflows/${body.key}`, { body, bodyCode: 'INVALID_DEFINITION' }),
     enableWorkflow: async (id) => post(path`/api/workflows/${id}/enable`),

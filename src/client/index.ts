@@ -1,5 +1,11 @@
 export type { Page, SkipReason, StepStatus, StreamEntry, WorkflowStatus } from '../types/records.js'
-export type { OverviewRange, RunCount, TriggerExplanation, TriggerOutcome } from '../types/reports.js'
+export type {
+  OverviewRange,
+  RunCount,
+  TriggerExplanation,
+  TriggerOutcome,
+  VersionCounts,
+} from '../types/reports.js'
 export type { Client } from './api.js'
 export { createClient } from './client.js'
 export type { RunSnapshot, RunStore, RunStoreOptions } from './run-store.js'

@@ -108,6 +108,7 @@ export interface ScheduleInput
 /** Which schedules to list. */
 export interface ScheduleFilter {
   tenantId?: string
+  key?: string
   definitionId?: string
 }
 
@@ -158,6 +159,8 @@ export interface RunFilter extends Criteria {
   /** Matches runs that ended before this time. */
   endedTo?: Date | string
   definitionVersion?: number
+  /** Whether the run is paused with a `pauseReason`. A run that `pauseRun` paused has none. */
+  pausedByFault?: boolean
   /** Up to 1,000 ids of runs. An empty list matches none. */
   ids?: readonly string[]
 }

@@ -3,6 +3,7 @@ import { Json } from '../base/json.js'
 import { defineLazy } from '../base/lazy.js'
 import type { Row } from '../db/schema/index.js'
 import { givesContext } from '../definition/function-shape.js'
+import { orderOf } from '../interpreter/functions/calls.js'
 import {
   type Instant,
   isDryRun,
@@ -17,6 +18,7 @@ import {
   type DefinitionSnapshot,
   type ExecutionLog,
   present,
+  type StepCall,
   type TriggerEnvelope,
   type WorkflowRun,
   type WorkflowRunSummary,
@@ -81,6 +83,8 @@ export function runSummary(run: Run): WorkflowRunSummary {
       error: run.error && Json.of(run.error).copy(),
       pauseReason: status === 'paused' ? structuredClone(run.state.pauseReason) : undefined,
       restartedAs: run.restartedAs,
+      restartedFrom: run.state.restartedFrom,
+      firstRunId: run.firstRunId,
       startedAt: dateOf(run.startedAt),
       completedAt: status === 'completed' ? endedAt : undefined,
       failedAt: status === 'failed' ? endedAt : undefined,
@@ -112,6 +116,15 @@ export function runView(run: Run, version: Version, context: Map<string, Json>, 
   return view
 }
 
+function callView(step: Step): StepCall | undefined {
+  const { call, void: isForgotten } = step.state
+  if (!call) return undefined
+  return {
+    kind: call.kind,
+    ...present({ order: orderOf(step), after: isForgotten ? undefined : call.after }),
+  }
+}
+
 export function stepView(
   run: Pick<Run, 'id' | 'tenantId'>,
   step: Step,
@@ -138,6 +151,7 @@ export function stepView(
       errorDetails: step.error?.details && Json.of(step.error.details).copy(),
       branchIndex: NUMBERED_SEQUENCES.includes(sequence.kind) ? sequence.number : undefined,
       parentStepRunId: step.parentSeq === null ? undefined : stepRunId(run.id, step.parentSeq),
+      call: callView(step),
       childRunId: step.state.child?.runId,
       progress: step.state.progress && { ...step.state.progress },
       heldBy,

@@ -67,3 +67,6 @@ export function estimatedBytes(column: string): SQL {
 
 /** A version's definition, as it was saved. See the column `automation_spec`. */
 export const SPEC = sql.raw('coalesce(automation_spec, spec)')
+
+/** Matches the runs that have a `pauseReason`. */
+export const IS_PAUSED_BY_FAULT: SQL = sql.raw(`status = 'paused' and memory -> 'pauseReason' is not null`)

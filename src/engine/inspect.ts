@@ -10,8 +10,10 @@ import { lookupId } from '../queries/parse.js'
 import { countFailures } from '../queries/rollups.js'
 import { countRunsUpTo } from '../queries/run-lists.js'
 import { countMatching, searchRuns } from '../queries/search.js'
+import { countByVersion } from '../queries/stats.js'
 import { RunDetails } from '../runs/details.js'
 import { followRun } from '../runs/follow.js'
+import { RunReads } from '../runs/read.js'
 import { followStream } from '../runs/streams.js'
 import { readStreamNames } from '../runs/streams-sql.js'
 import type { Watchers } from '../runs/watchers.js'
@@ -57,6 +59,9 @@ export function inspect(runtime: Runtime, lifecycle: Lifecycle, watchers: Watche
     hasRun,
     searchRuns: (query, triggerId) => searchRuns(runtime, query, triggerId),
     countRuns: (query) => countMatching(runtime, query),
+    countByVersion: async (id, tenantId) =>
+      countByVersion(await runtime.database.open(), lookupId(id), tenantId),
+    getLastRun: (id, tenantId) => new RunReads(runtime, tenantId).last(lookupId(id)),
     readerOf: (list, id, tenantId) => readerOf(runtime, list, id, tenantId),
     getVersion: (id, version, tenantId) => new Workflows(runtime, tenantId).version(id, version),
     followRun: (id, options) => followRun(watchers, id, options),

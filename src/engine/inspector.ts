@@ -4,8 +4,15 @@ import type { PageReader } from '../queries/paging.js'
 import type { FollowOptions, Update } from '../runs/follow.js'
 import type { StreamOptions } from '../runs/streams.js'
 import type { RunQuery } from '../types/calls.js'
-import type { Page, RunTimelineEntry, StreamEntry } from '../types/records.js'
-import type { FailureCount, NamedRun, Overview, OverviewRange, RunCount } from '../types/reports.js'
+import type { Page, RunTimelineEntry, StreamEntry, WorkflowRun } from '../types/records.js'
+import type {
+  FailureCount,
+  NamedRun,
+  Overview,
+  OverviewRange,
+  RunCount,
+  VersionCounts,
+} from '../types/reports.js'
 import type { LostTickTotals, ScheduleQuery, ScheduleSummary } from '../types/schedules.js'
 import type { WorkflowDefinition } from '../types/workflows.js'
 
@@ -25,6 +32,9 @@ export interface Inspector {
   logger: Logger
   searchRuns(query: RunQuery, triggerId?: string): Promise<Page<NamedRun>>
   countRuns(query: RunQuery): Promise<RunCount>
+  countByVersion(definitionId: string, tenantId?: string): Promise<VersionCounts[]>
+  /** The run or, if it has restarted, the last of its chain. */
+  getLastRun(id: string, tenantId?: string): Promise<WorkflowRun | null>
   hasRun(id: string, tenantId?: string): Promise<boolean>
   /** Reads a whole list of the run or workflow with this id, in parts. */
   readerOf(list: WholeList, id: string, tenantId?: string): PageReader<unknown>

@@ -2,7 +2,7 @@
 import { z } from 'zod'
 import type * as wire from '../client/types.js'
 import type * as records from '../types/records.js'
-import { RUN_STATUSES, SKIP_REASONS, STEP_STATUSES } from '../types/records.js'
+import { CALL_KINDS, RUN_STATUSES, SKIP_REASONS, STEP_STATUSES } from '../types/records.js'
 import { type TriggerExplanation as Explanation, TRIGGER_OUTCOMES } from '../types/reports.js'
 import { SKIP_CAUSES } from '../types/schedules.js'
 
@@ -85,6 +85,8 @@ const summary = record(
     ),
     pauseReason: record({ code: text, message: text }, { stepName: text, details: ErrorDetails }),
     restartedAs: text,
+    restartedFrom: text,
+    firstRunId: text,
     startedAt: time,
     completedAt: time,
     failedAt: time,
@@ -128,6 +130,7 @@ const Step = record(
     branchIndex: count,
     item: z.unknown(),
     parentStepRunId: text,
+    call: record({ kind: z.enum(CALL_KINDS) }, { order: count, after: count }),
     childRunId: text,
     progress: record({ fraction: z.number() }, { message: text }),
     heldBy: text,

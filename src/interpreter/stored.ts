@@ -2,7 +2,14 @@
 // workers of 0.1.0 read. A key may be added, and never renamed or retyped: `test/upgrade/stored-json.ts` pins them.
 // Where a key is an older word for its subject, its comment gives the word that the rest of the code uses.
 import type { FailureCode } from '../base/errors.js'
-import type { EndedStatus, ErrorDetails, PauseReason, SkipReason, StepProgress } from '../types/records.js'
+import type {
+  CallKind,
+  EndedStatus,
+  ErrorDetails,
+  PauseReason,
+  SkipReason,
+  StepProgress,
+} from '../types/records.js'
 import type { TriggerOutcome } from '../types/reports.js'
 import type { StoredStep } from '../types/workflows.js'
 import type { SequenceKind } from './paths.js'
@@ -95,6 +102,8 @@ export interface StoredRunState extends Lineage {
    * has waited for, with the number after which pruning must keep them.
    */
   inherits?: { origin: number; originAt: number; previous?: number; awaited: [type: string, after: number][] }
+  /** The run whose `step.restart` began this one. */
+  restartedFrom?: string
   /** For the workflow's `steps` and `finally`. */
   layouts?: Layout[]
   /** For each wait that an upgrade has renamed, its name, and the one that its keys still use. */
@@ -112,8 +121,7 @@ export interface Layout {
   branch?: number
 }
 
-/** The method of `step` that a function called. */
-export type CallKind = 'run' | 'action' | 'sleep' | 'wait' | 'call' | 'emit'
+export type { CallKind }
 
 /** What makes a step the call of a function. */
 export interface StoredCall {

@@ -6,7 +6,7 @@ import type { Db } from '../db/db.js'
 import { fields, jsonParameter } from '../db/rowset.js'
 import { isPaused, tenantSetting } from '../db/rule-terms.js'
 import type { Row } from '../db/schema/index.js'
-import { timestamp } from '../db/sql-terms.js'
+import { IS_PAUSED_BY_FAULT, timestamp } from '../db/sql-terms.js'
 import { itemKey } from '../interpreter/scope.js'
 import type { WorkflowStatus } from '../types/records.js'
 import { bytesOf, type Fitted, fitting, listSize, type PageSize } from './page-size.js'
@@ -76,6 +76,8 @@ export function runMatches(db: Db, filter: RunFilter): SQL | undefined {
         sql`${runs.status} = 'failed' and ${runs.error} -> ${field} = ${jsonParameter(value)}::jsonb`,
       )
     } else if ('cause' in matches) conditions.push(hasCause(matches.cause, value as string))
+    else if ('pause' in matches)
+      conditions.push(value ? IS_PAUSED_BY_FAULT : sql`not (${IS_PAUSED_BY_FAULT})`)
     else if ('ended' in matches) conditions.push(hasEndedWithin(matches.ended, value as Date))
     else if ('signal' in matches) Object.assign(ofSignal, { [matches.signal]: value })
   }

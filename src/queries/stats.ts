@@ -3,9 +3,9 @@ import { name, options, parseArgument } from '../base/arguments.js'
 import { FIRST_RELEASE } from '../base/release.js'
 import type { Runtime } from '../commit/runtime.js'
 import type { Db } from '../db/db.js'
-import { IS_LIVE } from '../db/sql-terms.js'
-import { present, RUN_STATUSES, type WorkflowStatus } from '../types/records.js'
-import type { QueueStats, Stats } from '../types/reports.js'
+import { IS_LIVE, IS_PAUSED_BY_FAULT } from '../db/sql-terms.js'
+import { LIVE_STATUSES, present, RUN_STATUSES, type WorkflowStatus } from '../types/records.js'
+import type { QueueStats, Stats, VersionCounts } from '../types/reports.js'
 import { readOverdueMs, runnableSince } from './stalls.js'
 
 function ofTenant(tenantId: string | undefined): SQL {
@@ -27,8 +27,19 @@ export function countRuns(db: Db, tenantId?: string): Promise<{ status: Workflow
 /** How many runs of functions are paused because their code no longer fits what they have recorded. */
 export async function countPausedByFault(db: Db, tenantId?: string): Promise<number> {
   const [row] = await db.rows<{ runs: number }>(sql`select count(*) as runs from ${db.t.runs}
-    where status = 'paused' and memory -> 'pauseReason' is not null and ${ofTenant(tenantId)}`)
+    where ${IS_PAUSED_BY_FAULT} and ${ofTenant(tenantId)}`)
   return row?.runs ?? 0
+}
+
+/** A workflow's unfinished and failed runs, for each version that has any. */
+export function countByVersion(db: Db, definitionId: string, tenantId?: string): Promise<VersionCounts[]> {
+  const versionsOf = (status: SQL): SQL => sql`select definition_version, status from ${db.t.runs}
+    where ${status} and definition_id = ${definitionId} and ${ofTenant(tenantId)}`
+  // Each status is read by itself, so that it can use a partial index and no completed run is read.
+  const ranges = [...LIVE_STATUSES, 'failed'].map((status) => versionsOf(sql.raw(`status = '${status}'`)))
+  return db.rows(sql`select definition_version as version, count(*) filter (where ${IS_LIVE}) as unfinished,
+      count(*) filter (where status = 'failed') as failed
+    from (${sql.join(ranges, sql` union all `)}) r group by 1 order by 1`)
 }
 
 export function countQueues(db: Db, tenantId?: string): Promise<QueueStats[]> {

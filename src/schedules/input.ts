@@ -41,7 +41,7 @@ export const ADDED_FIELDS = [
 
 const time = date.transform((given) => given.getTime())
 const scheduleName = options({ tenantId: oneTenant, key: name })
-const scheduleQuery = options({ tenantId: name, definitionId: name, ...paging }).partial()
+const scheduleQuery = options({ tenantId: name, key: name, definitionId: name, ...paging }).partial()
 
 const scheduleInput = options({
   ...scheduleName.shape,

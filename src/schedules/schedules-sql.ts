@@ -63,9 +63,10 @@ export function deleteSchedules(db: Db, where: SQL): Promise<number> {
 
 /** The condition for the rows of a page, in a table whose column `workflow` holds a workflow's id. */
 function matching(table: Listed, workflow: SQL, query: ScheduleQuery): SQL {
-  const { tenantId, definitionId } = query
+  const { tenantId, key, definitionId } = query
   const conditions = and(
     tenantId === undefined ? undefined : sql`tenant_id = ${tenantId}`,
+    key === undefined ? undefined : sql`key = ${key}`,
     definitionId === undefined ? undefined : sql`${workflow} = ${definitionId}`,
     pageWindow(table, query),
   )

@@ -108,6 +108,8 @@ export interface RunQuery extends SignalCriteria, PageOptions {
   /** Matches runs that ended before this time. */
   endedTo?: Date
   definitionVersion?: number
+  /** Whether the run is paused with a `pauseReason`. A run that `pauseRun` paused has none. */
+  pausedByFault?: boolean
   /** Up to 1,000 ids of runs. An empty list matches none. */
   ids?: readonly string[]
 }

@@ -137,6 +137,9 @@ export interface WorkflowRunSummary {
   pauseReason?: PauseReason
   /** The run that `step.restart` began in this one's place. */
   restartedAs?: string
+  /** Set on a run that `step.restart` began: the run before it, and the first of their chain. */
+  restartedFrom?: string
+  firstRunId?: string
   startedAt?: Date
   completedAt?: Date
   failedAt?: Date
@@ -159,6 +162,23 @@ export interface WorkflowRun<Output = unknown> extends WorkflowRunSummary {
 export interface StepProgress {
   fraction: number
   message?: string
+}
+
+export const CALL_KINDS = ['run', 'action', 'sleep', 'wait', 'call', 'emit'] as const
+
+/** The method of `step` that a function called. */
+export type CallKind = (typeof CALL_KINDS)[number]
+
+/** How a function's body called a step. */
+export interface StepCall {
+  kind: CallKind
+  /** Its place in the order in which the body gets outcomes, once it has one. */
+  order?: number
+  /**
+   * The highest `order` that the body had been given when it made this call, or 0. Left out once a retry has forgotten
+   * the call, until the body makes it again.
+   */
+  after?: number
 }
 
 /** One step of a run, over all of its attempts. */
@@ -187,6 +207,8 @@ export interface WorkflowStepRun {
   /** On the first step of each item of a `foreach`: that item. Only the lists of a run's steps give it. */
   item?: unknown
   parentStepRunId?: string
+  /** Set on a step that a function's body called. */
+  call?: StepCall
   /** The run that a `workflow` step started. */
   childRunId?: string
   progress?: StepProgress

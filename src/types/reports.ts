@@ -146,3 +146,10 @@ export interface RunCount {
   count: number
   capped: boolean
 }
+
+/** The runs of one version of a workflow that an upgrade could move. */
+export interface VersionCounts {
+  version: number
+  unfinished: number
+  failed: number
+}

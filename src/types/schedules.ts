@@ -83,6 +83,7 @@ export interface Schedule extends ScheduleName, ScheduleTiming<number>, LostTick
 /** Which schedules `listSchedules` returns. */
 export interface ScheduleQuery extends PageOptions {
   tenantId?: string
+  key?: string
   definitionId?: string
 }
 

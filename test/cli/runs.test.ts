@@ -1,3 +1,4 @@
+import { defineFunction } from 'millrace'
 import { describe, expect, test } from 'vitest'
 import { freePort } from '../../src/embedded/port.js'
 import {
@@ -29,6 +30,44 @@ const AS_TERMINAL = {
 }
 
 describe('runs', { timeout: 180_000 }, () => {
+  test("show draws a function's calls, the fault that paused it and its restarts, and resume takes only such runs", async () => {
+    const { cli, engine } = await connected()
+    const release = (isBroken: boolean) =>
+      engine.deploy(
+        defineFunction('tally', undefined, async ({ trigger, step }) => {
+          if (trigger.payload.isLast) return
+          if (isBroken) throw new Error(`No such plan ${HOSTILE}`)
+          for (let n = 0; n < 25; n++) await step.run(`add${n}`, () => n)
+          await step.wait('go')
+          return step.restart({ isLast: true })
+        }),
+      )
+    await release(false)
+    await engine.start()
+    const start = async () =>
+      untilRun(engine, (await engine.startRun('tally', { tenantId: 'acme' })).id, 'waiting')
+    const [{ id }, byHand] = [await start(), await start()]
+    await engine.pauseRun(byHand.id)
+    await release(true)
+    await engine.resolveWait(id, 'go')
+    await untilRun(engine, id, 'paused')
+    const paused = await cli.ok('runs show', id)
+    expect(paused).toMatch(/^Paused by +HANDLER_FAILED: No such plan/m)
+    expect(paused).toMatch(/^├─ ✓ add9 +run +completed.*\n├─ … 6 others: add --all\n├─ ✓ add16 /m)
+    expect(paused).toMatch(/^└─ ✓ go +wait +completed/m)
+    expect(paused).not.toMatch(CONTROL)
+
+    await release(false)
+    expect(await cli.ok('runs resume --paused-by-fault true --yes')).toContain('Resumed 1 run')
+    await engine.getResult(id)
+    const { restartedAs } = await engine.getRun(id)
+    expect(await cli.ok('runs show --all', id)).toMatch(RegExp(`^Restarted as +${restartedAs}$.*add12`, 'ms'))
+    expect(await engine.getRun(restartedAs)).toMatchObject({ restartedFrom: id, firstRunId: id })
+    expect((await engine.listRuns({ status: 'paused', pausedByFault: false })).items).toMatchObject([
+      { id: byHand.id },
+    ])
+  })
+
   test('show prints the chain of causes with their stacks, as text that a terminal does not obey', async () => {
     const { cli, engine } = await connected()
     engine.registerAction('sync', function syncLedger() {

@@ -89,8 +89,10 @@ test('the replies of every route fit the document, whatever handlers return, log
 
   const read = async (send) => {
     for (const id of [completed.id, failed.id, waiting])
-      for (const name of ['getRun', 'getRunSteps', 'getRunTimeline', 'getRunLogs']) await send(name, [id])
-    for (const name of ['getWorkflow', 'getWorkflowVersions']) await send(name, [workflowId])
+      for (const name of ['getRun', 'getLastRun', 'getRunSteps', 'getRunTimeline', 'getRunLogs'])
+        await send(name, [id])
+    for (const name of ['getWorkflow', 'getWorkflowVersions', 'countRunsByVersion'])
+      await send(name, [workflowId])
     await send('getWorkflowVersion', [workflowId, '1'])
     for (const name of ['getSignal', 'explainSignal']) await send(name, [emitted.id])
     for (const name of ['listSignals', 'listRuns', 'listWorkflows', 'getStats', 'getOverview'])

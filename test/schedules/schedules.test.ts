@@ -209,6 +209,7 @@ describe('the methods for schedules', () => {
     const { nextCursor: cursor } = await engine.listSchedules({ limit: 2 })
     expect(await keys(engine.listSchedules())).toEqual(['other/c', 'acme/b', 'acme/a'])
     expect(await keys(engine.listSchedules({ cursor }))).toEqual(['acme/a'])
+    expect(await keys(engine.listSchedules({ key: 'a' }))).toEqual(['acme/a'])
     expect(await keys(engine.listSchedules({ tenantId: 'other' }))).toEqual(['other/c'])
     expect(await keys(engine.listSchedules({ definitionId: digest.id }))).toEqual(['acme/b', 'acme/a'])
     expect(await keys(acme.listSchedules({ tenantId: 'other' }))).toEqual(['acme/b', 'acme/a'])

@@ -77,6 +77,7 @@ const runState = namesOf<StoredRunState>()({
   pauseReason: { code: ADDED, message: ADDED, stepName: ADDED, details: ADDED },
   callBytes: ADDED,
   repeatedCalls: ADDED,
+  restartedFrom: ADDED,
   logged: ADDED,
   inherits: { origin: ADDED, originAt: ADDED, previous: ADDED, awaited: ADDED },
   expiresAt: ADDED,

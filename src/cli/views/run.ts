@@ -97,6 +97,8 @@ export async function runDetails(engine: Engine, run: WorkflowRun, showsAll?: bo
     ['Tenant', run.tenantId],
     ['Signal', [signal?.type, signal?.resourceId, run.triggerId].filter(Boolean).join('  ')],
     ['Parent', run.parentRunId],
+    ['Restarted from', run.restartedFrom],
+    ['Restarted as', run.restartedAs],
     ['Unique key', run.uniqueKey],
     ['Created', moment(run.createdAt)],
     ['Expires', run.expiresAt && moment(run.expiresAt)],
@@ -104,6 +106,7 @@ export async function runDetails(engine: Engine, run: WorkflowRun, showsAll?: bo
     ['Reason', run.cancelReason],
     ['Error', error && faultLine(error)],
     ['Paused by', pauseReason && faultLine(pauseReason)],
+    ['To go on', pauseReason && `mend the code, deploy it, and run: millrace runs resume ${run.id}`],
     ['Fingerprint', error?.fingerprint],
     ['Output', hasOutput && shortened(printableJson(output), 200)],
   ]
@@ -124,6 +127,7 @@ function detailOf({ type, detail = {} }: RunTimelineEntry): string {
     error ?? message ?? reason,
     data,
     type === 'run_upgraded' && `from version ${detail.fromVersion} to ${detail.toVersion}`,
+    type === 'run_restarted' && `as ${detail.runId}`,
     type === 'answer_held' && `an answer for ${detail.stepName}`,
   ]
   return parts

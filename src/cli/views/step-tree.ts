@@ -69,6 +69,10 @@ function notesOn({
   return notes.filter(Boolean).join(', ')
 }
 
+function othersNode(count: number): Node {
+  return { label: styled('dim', `… ${counted(count, 'other')}: add --all`) }
+}
+
 function worthShowing(sequences: WorkflowStepRun[][]): WorkflowStepRun[][] {
   const having = (...statuses: StepStatus[]): WorkflowStepRun[][] =>
     sequences
@@ -106,11 +110,29 @@ export function stepTree(
         children: sequence.map(nodeOf),
       }),
     )
-    if (shown.length < sequences.length)
-      nodes.push({
-        label: styled('dim', `… ${counted(sequences.length - shown.length, 'other')}: add --all`),
-      })
+    if (shown.length < sequences.length) nodes.push(othersNode(sequences.length - shown.length))
     return [...nodes, ...children.filter(({ branchIndex }) => branchIndex === undefined).map(nodeOf)]
+  }
+
+  /** A function's calls stand in the place of its body, which is drawn only if it has something of its own to tell. */
+  function topNodesOf(step: WorkflowStepRun): Node[] {
+    const calls = byParent.get(step.id) ?? []
+    if (!calls[0]?.call) return [nodeOf(step)]
+    const { heldBy, errorMessage } = step
+    const hasOwnError =
+      errorMessage !== undefined && calls.every((call) => call.errorMessage !== errorMessage)
+    const shown = new Set([
+      ...worthShowing(calls.map((call) => [call])).flat(),
+      ...calls.slice(showsAll ? 0 : -SEQUENCES_SHOWN),
+    ])
+    const nodes: Node[] = []
+    let leftOut = 0
+    for (const call of calls) {
+      if (leftOut > 0 && shown.has(call)) nodes.push(othersNode(leftOut))
+      if (shown.has(call)) nodes.push(nodeOf(call))
+      leftOut = shown.has(call) ? 0 : leftOut + 1
+    }
+    return heldBy || hasOwnError ? [...nodes, { ...nodeOf(step), children: [] }] : nodes
   }
 
   function nodeOf(step: WorkflowStepRun): Node {
@@ -118,7 +140,7 @@ export function stepTree(
     return {
       label: [styled(statusStyle(status), MARKS[status]), ` ${shortened(name, 60)}`],
       cells: [
-        styled('dim', stepType),
+        styled('dim', step.call?.kind ?? stepType),
         statusWord(status),
         styled('dim', startedAt ? `+${span(+startedAt - +origin)}` : ''),
         startedAt ? span(+(completedAt ?? Date.now()) - +startedAt) : '',
@@ -144,6 +166,6 @@ export function stepTree(
       draw(children, indent + trunk)
     }
   }
-  draw((byParent.get(undefined) ?? []).map(nodeOf), '')
+  draw((byParent.get(undefined) ?? []).flatMap(topNodesOf), '')
   return columns(rows)
 }

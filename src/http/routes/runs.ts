@@ -87,6 +87,16 @@ export const runRoutes = [
     },
   }),
   route({
+    name: 'getLastRun',
+    method: 'GET',
+    path: '/api/runs/:id/last',
+    summary: 'Get the last run of the chain that a function has made by restarting, or else the run itself',
+    access: 'viewer',
+    returns: outputs.Run,
+    handle: async ({ inspector, confinedTo, params: { id } }) =>
+      (await inspector.getLastRun(id, confinedTo)) ?? Promise.reject(notFound('run', id)),
+  }),
+  route({
     name: 'getRunSteps',
     method: 'GET',
     path: '/api/runs/:id/steps',

@@ -8,7 +8,7 @@ import { choice, flag, longKey, name, object, pageQuery, tenantQuery, text, time
 import { outputs, pageOf } from '../outputs.js'
 import { route } from '../route.js'
 
-const scheduleQuery = options({ tenantId: name, definitionId: name, ...pageQuery.shape }).partial()
+const scheduleQuery = options({ tenantId: name, key: name, definitionId: name, ...pageQuery.shape }).partial()
 
 /** The engine checks these. */
 const duration = z.custom<number | string>().meta({

@@ -1,3 +1,4 @@
+import { z } from 'zod'
 import { notFound, quote, refusal } from '../../base/errors.js'
 import { nextOccurrences } from '../../definition/cron/occurrences.js'
 import type { WorkflowDefinition, WorkflowInput } from '../../types/workflows.js'
@@ -94,6 +95,18 @@ export const workflowRoutes = [
       if (!found)
         throw new Problem('NOT_FOUND', `There is no version ${quote(version)} of a workflow ${quote(id)}.`)
       return found
+    },
+  }),
+  route({
+    name: 'countRunsByVersion',
+    method: 'GET',
+    path: '/api/workflows/:id/run-counts',
+    summary: "Count a workflow's unfinished and failed runs, for each version that has any",
+    access: 'viewer',
+    returns: z.array(z.object({ version: z.int(), unfinished: z.int(), failed: z.int() })),
+    async handle({ inspector, confinedTo, params: { id } }) {
+      if (!(await inspector.getVersion(id, 1, confinedTo))) throw notFound('workflow', id)
+      return inspector.countByVersion(id, confinedTo)
     },
   }),
   route({

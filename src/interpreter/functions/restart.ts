@@ -45,6 +45,7 @@ export function* restart(runState: RunState, payload: Json): Flow {
   })
   next.run.parentRunId = run.parentRunId
   next.run.firstRunId = run.firstRunId ?? run.id
+  next.run.state.restartedFrom = run.id
   // `ticketed` is the stored name for having a run limit entry.
   Object.assign(next.run.state, { caller: caller?.detached ? undefined : caller, ticketed, paused })
   changes.passesPlace = ticketed === true
