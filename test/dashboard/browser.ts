@@ -13,13 +13,24 @@ import { findProgram } from '../support/programs.js'
 /** The headless shell is Chromium without the browser's own windows, and is much cheaper to run. */
 export const CHROMIUM = findProgram('chromium-headless-shell') ? 'chromium-headless-shell' : 'chromium'
 
-const IS_FIREFOX = process.env.TEST_BROWSER === 'firefox'
-export const BROWSER = IS_FIREFOX ? 'firefox-esr' : CHROMIUM
+const FIREFOX = 'firefox-esr'
+
+/** The browser of every test that names none. */
+export const BROWSER = process.env.TEST_BROWSER === 'firefox' ? FIREFOX : CHROMIUM
+
+/** That browser, and then Firefox for the main tests. CI goes on without Firefox, which not every system packages. */
+export function browsers() {
+  if (BROWSER === FIREFOX || findProgram(FIREFOX)) return [...new Set([BROWSER, FIREFOX])]
+  console.warn(
+    `${FIREFOX} was not found, so the dashboard is not tested in it. Install it to run those tests.`,
+  )
+  return [BROWSER]
+}
 
 /** Neither browser may reach out by itself. The tests give addresses as numbers, so Firefox needs no DNS. */
-export function launch() {
-  const executablePath = findProgram(BROWSER)
-  if (!IS_FIREFOX) {
+export function launch(name = BROWSER) {
+  const executablePath = findProgram(name)
+  if (name !== FIREFOX) {
     const args = [
       '--disable-gpu',
       '--disable-quic',
@@ -29,6 +40,7 @@ export function launch() {
     return chromium.launch({ executablePath, args })
   }
   const firefoxUserPrefs = {
+    'ui.prefersReducedMotion': 1,
     'network.dns.disabled': true,
     'network.captive-portal-service.enabled': false,
     'network.connectivity-service.enabled': false,

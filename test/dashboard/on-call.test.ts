@@ -6,6 +6,7 @@ import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vit
 import { action, attempts, condition, ended, lacks, until, untilRun } from '../support/index.js'
 import {
   BROWSER,
+  browsers,
   button,
   hasRows,
   heading,
@@ -25,7 +26,11 @@ const dialog = (page: Page) => page.getByRole('dialog')
 const link = (page: Page, name: string) => page.getByRole('link', { name, exact: true })
 const range = (length: number) => Array.from({ length }, (_, n) => n)
 
-describe.skipIf(lacks(BROWSER) || lacks('openssl'))('the dashboard, on call', { timeout: 120_000 }, () => {
+const suite = describe.skipIf(lacks(BROWSER) || lacks('openssl'))
+
+suite.each(browsers())('the dashboard, on call, in %s', { timeout: 120_000 }, (browserName) => {
+  /** A test that is not repeated in the second browser. */
+  const once = (name: string, run: () => Promise<void>) => browserName === BROWSER && test(name, run)
   let browser: Browser
   let scene: Awaited<ReturnType<typeof startScene>>
   let proxy: Awaited<ReturnType<typeof startTlsProxy>>
@@ -51,7 +56,7 @@ describe.skipIf(lacks(BROWSER) || lacks('openssl'))('the dashboard, on call', { 
     await save('*', 'sync', [action('sync')], { triggerType: 'sync.due' })
     proxy = await startTlsProxy(scene.origin)
     root = `${proxy.url}${BASE_PATH}/`
-    browser = await launch()
+    browser = await launch(browserName)
   }, 120_000)
   afterAll(() => Promise.all([browser?.close(), proxy?.stop(), scene?.stop()]))
 
@@ -91,7 +96,7 @@ describe.skipIf(lacks(BROWSER) || lacks('openssl'))('the dashboard, on call', { 
     await shows(cause, /0\s+of 6 failures/)
   })
 
-  test("the search takes an error's text, and a command takes only the selected rows", async () => {
+  once("the search takes an error's text, and a command takes only the selected rows", async () => {
     const [first] = await sync('picky', [
       'Quota is used up',
       'Quota is used up',
@@ -116,10 +121,12 @@ describe.skipIf(lacks(BROWSER) || lacks('openssl'))('the dashboard, on call', { 
     expect(await countOf({ tenantId: 'picky', status: 'failed' })).toBe(2)
   })
 
-  test.each([
-    ['few', 2, '2'],
-    ['many', 1001, '1,001'],
-  ])(
+  test.each(
+    [
+      ['few', 2, '2'],
+      ['many', 1001, '1,001'],
+    ].slice(0, browserName === BROWSER ? 2 : 1),
+  )(
     'a bulk retry of %s runs leaves older ones that fail after the count',
     async (tenantId, count, numeral) => {
       const steps = [
@@ -143,7 +150,7 @@ describe.skipIf(lacks(BROWSER) || lacks('openssl'))('the dashboard, on call', { 
     },
   )
 
-  test('a bulk cancel of many runs asks again when more have come to match', async () => {
+  once('a bulk cancel of many runs asks again when more have come to match', async () => {
     await save('crowd', 'crowd', [APPROVAL], { triggerType: 'crowd' })
     const { id } = await engine.pauseRun((await start('crowd', 'crowd')).id)
     await engine.emitMany(range(1001).map(() => ({ tenantId: 'crowd', source: 'test', type: 'crowd' })))
@@ -158,7 +165,7 @@ describe.skipIf(lacks(BROWSER) || lacks('openssl'))('the dashboard, on call', { 
     expect(await countOf({ tenantId: 'crowd', status: 'canceled' })).toBe(0)
   })
 
-  test('two statuses are two causes, each with its tenants, and a tenant opens its share', async () => {
+  once('two statuses are two causes, each with its tenants, and a tenant opens its share', async () => {
     await sync('north', Array(3).fill('The bank answered 401'))
     await sync('south', Array(2).fill('The bank answered 401'))
     await sync('east', ['The bank answered 503'])
@@ -170,7 +177,7 @@ describe.skipIf(lacks(BROWSER) || lacks('openssl'))('the dashboard, on call', { 
     await hasRows(page, 2)
   })
 
-  test('the overview names a small tenant that fails, among busy ones, and sorts by failures', async () => {
+  once('the overview names a small tenant that fails, among busy ones, and sorts by failures', async () => {
     await Promise.all([
       ...range(11).map((n) => sync(`busy-${n}`, ['', '', ''])),
       sync('tiny', ['No such mailbox']),
@@ -184,7 +191,7 @@ describe.skipIf(lacks(BROWSER) || lacks('openssl'))('the dashboard, on call', { 
     await shows(region(page, 'Failures'), /1\s*run failed/)
   })
 
-  test('any two versions are compared by step, with old and new values', async () => {
+  once('any two versions are compared by step, with old and new values', async () => {
     const version = (maxAttempts: number, more = []) =>
       save('versions', 'billing', [action('pass'), action('sync', attempts(maxAttempts)), ...more])
     await version(3)
@@ -197,6 +204,154 @@ describe.skipIf(lacks(BROWSER) || lacks('openssl'))('the dashboard, on call', { 
     await shows(region(page, 'Changes'), /Version 1\tVersion 3/, /maxAttempts\t3\t8/)
     expect(await seriousFaults(page)).toEqual([])
   })
+
+  test('a signal says why each workflow started no run, the list marks it, and a replay of a held one is asked about', async () => {
+    const listener = (key: string, fields: object) =>
+      save('quiet', key, [action('pass')], { triggerType: 'edited', ...fields })
+    await listener('reindex', { debounce: { windowMs: '1h' } })
+    await listener('audit', { environmentFilter: 'production' })
+    await listener('notify', { filter: 'trigger.payload.isUrgent' })
+    const emit = (isUrgent: boolean) =>
+      engine.emit({
+        tenantId: 'quiet',
+        source: 'test',
+        type: 'edited',
+        environment: 'staging',
+        payload: { isUrgent },
+      })
+    await emit(true)
+    const [replaced, held] = [await emit(false), await emit(false)]
+    await until(async () =>
+      (await engine.explainTrigger(replaced.id)).some(({ outcome }) => outcome === 'debounced'),
+    )
+    const page = await open('/signals?tenantId=quiet')
+    await hasRows(page, 3)
+    expect(await rows(page).filter({ hasText: 'no run' }).count()).toBe(2)
+    await page.getByLabel('Started a run').selectOption('No')
+    await hasRows(page, 2)
+    await rows(page).last().getByRole('link').click()
+    const outcomes = region(page, 'What each workflow did')
+    await shows(
+      outcomes,
+      /audit\s+Other environment.*"production".*"staging"/s,
+      /notify\s+Filtered out/,
+      /reindex\s+Debounced/,
+    )
+    await link(page, 'Open that signal').click()
+    await shows(outcomes, /reindex\s+Still held/)
+    expect(await seriousFaults(page)).toEqual([])
+
+    await button(page, 'Replay').click()
+    await button(page, 'Start replay').click()
+    await shows(dialog(page), 'reindex still holds this signal', 'twice', 'Start replay anyway')
+    expect(await engine.getRunsByTrigger(held.id)).toEqual([])
+  })
+
+  once('a dry run is labelled, says why it skipped each step, and is not counted when it fails', async () => {
+    const steps = [
+      action('pass'),
+      APPROVAL,
+      action('sync', { when: 'false' }),
+      condition('check', { expression: '1 / 0 > 0' }),
+    ]
+    await save('rehearsal', 'rehearse', steps)
+    const page = await open(`/runs/${(await start('rehearse', 'rehearsal')).id}`)
+    await button(page, 'Replay').click()
+    await page.getByLabel('Dry run').check()
+    await button(page, 'Start replay').click()
+    await shows(heading(page), /Failed\s+dry run/)
+    await shows(main(page), 'This is a dry run')
+    const reasons = {
+      pass: 'a dry run skips every action',
+      approval: 'told to skip delays or waits',
+      sync: '“when” was false',
+    }
+    for (const [name, reason] of Object.entries(reasons)) {
+      await page.getByRole('treeitem', { name: `Skipped ${name}` }).click()
+      await shows(region(page, 'Step'), reason)
+    }
+    await link(page, 'rehearsal').click()
+    await shows(rows(page).first(), 'dry run')
+    await link(page, 'Overview').click()
+    await shows(main(page), 'No run failed in this time', /0\s*runs failed/)
+  })
+
+  test("a version's runs are counted, tried with a rename, and upgraded only as far as the dialog showed", async () => {
+    const version = (wait: string, handler: string) =>
+      save('mending', 'mail', [
+        { type: 'wait', name: wait, when: '!trigger.payload.fails' },
+        action('send', { handler }),
+      ])
+    await version('approval', 'sync')
+    const waiting = await Promise.all(range(2).map(() => start('mail', 'mending', { fails: false })))
+    const failed = await ended(engine, (await start('mail', 'mending', { fails: true, fault: 'Typo' })).id)
+    const { id } = await version('review', 'pass')
+    const page = await open(`/workflows/${id}`)
+    await rows(page).filter({ hasText: 'Version 1' }).getByRole('link', { name: '2', exact: true }).click()
+    await shows(main(page), '2 runs')
+    await page.goBack()
+    await button(page, 'Upgrade the runs of version 1').click()
+    await shows(dialog(page), '1 run would move', /2 runs would be left as they are.*approval/)
+    expect(await seriousFaults(page)).toEqual([])
+    await page.getByLabel('The step approval').selectOption('review')
+    await shows(dialog(page), '3 runs would move')
+    expect(await countOf({ definitionId: id, definitionVersion: 1 })).toBe(3)
+
+    await version('review', 'sync')
+    await engine.cancelRun(waiting[0].id)
+    await button(page, 'Upgrade 3 runs').click()
+    await shows(page.getByRole('status'), 'Upgraded 2 runs to version 2, of the 3')
+    expect(await engine.getRun(failed.id)).toMatchObject({ status: 'failed', definitionVersion: 2 })
+    await page.goto(`${root}#/runs/${waiting[1].id}`)
+    await shows(main(page), 'review waits for an answer', 'upgraded from version 1 to 2')
+  })
+
+  once('one failed run, or many, can be retried on the latest version', async () => {
+    await save('typo', 'bill', [action('send', { handler: 'sync' })])
+    const runs = await Promise.all(
+      range(3).map(async () => ended(engine, (await start('bill', 'typo', { fault: 'Typo' })).id)),
+    )
+    await save('typo', 'bill', [action('send', { handler: 'pass' })])
+    const page = await open(`/runs/${runs[0].id}`)
+    await button(page, 'Retry').click()
+    await page.getByLabel('from version 1 to the latest, which is 2').check()
+    await button(page, 'Retry run').click()
+    await shows(heading(page), 'Completed')
+    await page.goto(`${root}#/runs/${runs[1].id}`)
+    await link(page, 'All runs with this cause').click()
+    await button(page, 'Retry failed…').click()
+    await page.getByLabel('Upgrade each').check()
+    await button(page, 'Retry 2 runs').click()
+    await until(
+      async () => (await countOf({ tenantId: 'typo', status: 'completed', definitionVersion: 2 })) === 3,
+    )
+  })
+
+  once(
+    'a job is found by its unique key, and says when it expires and whose limit it waits under',
+    async () => {
+      await save('*', 'code', [APPROVAL], { concurrency: { limit: 1, scope: 'global' } })
+      await start('code', 'first')
+      const { id } = await engine.startRun(
+        'code',
+        { tenantId: 'second' },
+        { uniqueKey: 'otp:u_7', expiresAt: new Date(Date.now() + 7_200_000) },
+      )
+      const stale = await engine.startRun(
+        'code',
+        { tenantId: 'second' },
+        { expiresAt: new Date(Date.now() + 50) },
+      )
+      const page = await open(`/runs/${stale.id}`)
+      await shows(main(page), 'It expired at')
+      await search(page, 'otp:u_7')
+      await hasRows(page, 1)
+      await rows(page).filter({ hasText: 'otp:u_7' }).getByRole('link').click()
+      await shows(main(page), id, 'counts the runs of all tenants. It expires in 2h.')
+      await link(page, 'Version 1').click()
+      await shows(main(page), /Concurrency\s+1, over all tenants/)
+    },
+  )
 
   test("nothing of a tenant's is shown once the cookie is another's, on Back or on the open page", async () => {
     const { id, triggerId } = await start('refund', 'acme', { secret: 'only-for-acme' })
@@ -221,7 +376,7 @@ describe.skipIf(lacks(BROWSER) || lacks('openssl'))('the dashboard, on call', { 
     await shows(main(page), 'Nothing has this id')
   })
 
-  test("a step deep inside a foreach shows its item's number and value, and is found by them", async () => {
+  once("a step deep inside a foreach shows its item's number and value, and is found by them", async () => {
     const check = condition('save', { expression: '100 / item.size > 0' })
     const route = {
       type: 'switch',
@@ -260,7 +415,7 @@ describe.skipIf(lacks(BROWSER) || lacks('openssl'))('the dashboard, on call', { 
     const page = await open(`/runs/${id}`)
     const answer = dialog(page).getByRole('textbox')
     await button(page, 'Answer').first().click()
-    await answer.fill('{"note": "half a thou')
+    await answer.pressSequentially('{"note": "half a thou')
     await page.reload()
     await button(page, 'Answer').first().click()
     await engine.emit({ tenantId: 'typing', source: 'test', type: 'go' })
@@ -272,7 +427,7 @@ describe.skipIf(lacks(BROWSER) || lacks('openssl'))('the dashboard, on call', { 
     await shows(region(page, 'History and logs'), /approval was answered\s+{"by":"a colleague"}/)
   })
 
-  test('an empty answer is asked about, and a paused run shows the answer that it holds', async () => {
+  once('an empty answer is asked about, and a paused run shows the answer that it holds', async () => {
     const { id } = await engine.pauseRun((await start('refund', 'paused')).id)
     const page = await open(`/runs/${id}`)
     await button(page, 'Answer').first().click()
@@ -284,7 +439,7 @@ describe.skipIf(lacks(BROWSER) || lacks('openssl'))('the dashboard, on call', { 
     expect(await button(page, 'Answer').count()).toBe(0)
   })
 
-  test('a search says what it searched, and an unquoted value matches a number or text', async () => {
+  once('a search says what it searched, and an unquoted value matches a number or text', async () => {
     for (const id of ['55502', 55502, 55503]) await start('refund', 'finder', { order: { id } })
     const page = await open('/runs?tenantId=finder')
     await search(page, '55502')
@@ -300,61 +455,67 @@ describe.skipIf(lacks(BROWSER) || lacks('openssl'))('the dashboard, on call', { 
     await hasRows(page, 1)
   })
 
-  test('workflows are found by name and key, and a page says which version it shows, or that it was deleted', async () => {
-    const fields = {
-      name: 'Yearly audit',
-      triggerType: 'audit',
-      environmentFilter: 'production',
-      resourceTypeFilter: 'firm',
-    }
-    await save('finance', 'books-check', [action('pass')], { ...fields, cronExpression: '0 3 1 6 *' })
-    const { id } = await save('finance', 'books-check', [action('pass')], {
-      ...fields,
-      cronExpression: '0 3 1 7 *',
-    })
-    const page = await open('/workflows?search=yearly')
-    await hasRows(page, 1)
-    await shows(rows(page), 'only production, firm')
-    await page.getByLabel('Name or key').fill('nothing-like-it')
-    await page.keyboard.press('Enter')
-    await shows(main(page), 'No workflow matches')
-    await page.goto(`${root}#/workflows?search=books-ch`)
-    await link(page, 'Yearly audit').click()
-    await shows(main(page), /Only in environment\s+production/, /Only for resource type\s+firm/)
-    await shows(region(page, 'Next ticks'), `${new Date().getFullYear() + 2}`)
+  once(
+    'workflows are found by name and key, and a page says which version it shows, or that it was deleted',
+    async () => {
+      const fields = {
+        name: 'Yearly audit',
+        triggerType: 'audit',
+        environmentFilter: 'production',
+        resourceTypeFilter: 'firm',
+      }
+      await save('finance', 'books-check', [action('pass')], { ...fields, cronExpression: '0 3 1 6 *' })
+      const { id } = await save('finance', 'books-check', [action('pass')], {
+        ...fields,
+        cronExpression: '0 3 1 7 *',
+      })
+      const page = await open('/workflows?search=yearly')
+      await hasRows(page, 1)
+      await shows(rows(page), 'only production, firm')
+      await page.getByLabel('Name or key').fill('nothing-like-it')
+      await page.keyboard.press('Enter')
+      await shows(main(page), 'No workflow matches')
+      await page.goto(`${root}#/workflows?search=books-ch`)
+      await link(page, 'Yearly audit').click()
+      await shows(main(page), /Only in environment\s+production/, /Only for resource type\s+firm/)
+      await shows(region(page, 'Next ticks'), `${new Date().getFullYear() + 2}`)
 
-    await link(page, 'Version 1').click()
-    await shows(main(page), 'This is an earlier version')
-    expect(await region(page, 'Next ticks').count()).toBe(0)
-    await page.goto(`${root}#/workflows/${id}?version=99`)
-    await shows(main(page), 'There is no version 99. This is the newest, version 2', 'Next ticks')
-    await engine.deleteWorkflow(id)
-    await shows(main(page), 'This workflow was deleted')
-    expect(await region(page, 'Next ticks').or(page.getByRole('switch')).count()).toBe(0)
-  })
+      await link(page, 'Version 1').click()
+      await shows(main(page), 'This is an earlier version')
+      expect(await region(page, 'Next ticks').count()).toBe(0)
+      await page.goto(`${root}#/workflows/${id}?version=99`)
+      await shows(main(page), 'There is no version 99. This is the newest, version 2', 'Next ticks')
+      await engine.deleteWorkflow(id)
+      await shows(main(page), 'This workflow was deleted')
+      expect(await region(page, 'Next ticks').or(page.getByRole('switch')).count()).toBe(0)
+    },
+  )
 
-  test('a wait of two days says so, and a child that was retried shows its new status at its calling step', async () => {
-    const call = { type: 'workflow', name: 'call', workflow: 'sync', input: { fault: 'Down' } }
-    await save('family', 'parent', [{ ...APPROVAL, timeoutMs: '2d' }, call], { finally: [action('pass')] })
-    const { id } = await start('parent', 'family')
-    const page = await open(`/runs/${id}`)
-    await shows(main(page), 'It times out in 2d.')
-    await engine.resolveWait(id, 'approval')
-    await shows(region(page, 'Child runs'), 'Failed')
-    await region(page, 'Child runs').getByRole('link').click()
-    await link(page, 'Parent run').waitFor()
-    mended.add('family')
-    await button(page, 'Retry').click()
-    await button(page, 'Retry run').click()
-    await shows(heading(page), 'Completed')
-    await link(page, 'Parent run').click()
-    await shows(region(page, 'Child runs'), 'Completed')
-    await shows(main(page), 'has been retried since, and is now completed')
+  once(
+    'a wait of two days says so, and a child that was retried shows its new status at its calling step',
+    async () => {
+      const call = { type: 'workflow', name: 'call', workflow: 'sync', input: { fault: 'Down' } }
+      await save('family', 'parent', [{ ...APPROVAL, timeoutMs: '2d' }, call], { finally: [action('pass')] })
+      const { id } = await start('parent', 'family')
+      const page = await open(`/runs/${id}`)
+      await shows(main(page), 'It times out in 2d.')
+      await engine.resolveWait(id, 'approval')
+      await shows(region(page, 'Child runs'), 'Failed')
+      await region(page, 'Child runs').getByRole('link').click()
+      await link(page, 'Parent run').waitFor()
+      mended.add('family')
+      await button(page, 'Retry').click()
+      await button(page, 'Retry run').click()
+      await shows(heading(page), 'Completed')
+      await link(page, 'Parent run').click()
+      await shows(region(page, 'Child runs'), 'Completed')
+      await shows(main(page), 'has been retried since, and is now completed')
 
-    await engine.retryRun(id)
-    await shows(heading(page), 'Completed')
-    await shows(region(page, 'Step'), /^call/)
-  })
+      await engine.retryRun(id)
+      await shows(heading(page), 'Completed')
+      await shows(region(page, 'Step'), /^call/)
+    },
+  )
 
   test("a cut network is told in an operator's words, and a double click starts one replay", async () => {
     const [{ triggerId }] = await sync('twice', [''])
@@ -375,17 +536,20 @@ describe.skipIf(lacks(BROWSER) || lacks('openssl'))('the dashboard, on call', { 
     expect(replays).toBe(2)
   })
 
-  test('an expired cookie asks to sign in to the application, and the page comes back after that', async () => {
-    const page = await open('/workflows')
-    await shows(main(page), 'Starts on')
-    await signInAs(page, 'expired')
-    await link(page, 'Signals').click()
-    await shows(main(page), 'Your session has ended', 'Sign in to the application again')
-    expect(await page.getByLabel('Token').count()).toBe(0)
-    await signInAs(page, 'admin')
-    await button(page, 'Try again').click()
-    await shows(heading(page), 'Signals')
-  })
+  once(
+    'an expired cookie asks to sign in to the application, and the page comes back after that',
+    async () => {
+      const page = await open('/workflows')
+      await shows(main(page), 'Starts on')
+      await signInAs(page, 'expired')
+      await link(page, 'Signals').click()
+      await shows(main(page), 'Your session has ended', 'Sign in to the application again')
+      expect(await page.getByLabel('Token').count()).toBe(0)
+      await signInAs(page, 'admin')
+      await button(page, 'Try again').click()
+      await shows(heading(page), 'Signals')
+    },
+  )
 
   test('a new tab is signed in with the token of an open one, and signing out ends both', async () => {
     const page = await open('token=admin', null)
@@ -420,18 +584,20 @@ describe.skipIf(lacks(BROWSER) || lacks('openssl'))('the dashboard, on call', { 
     await expect.poll(firstRow).toBe(firstRows[2])
 
     const scrolled = () => page.evaluate('Math.round(scrollY)')
-    await page.evaluate('scrollTo(0, 900), new Promise(requestAnimationFrame)')
+    await rows(page).nth(30).evaluate((row) => row.scrollIntoView({ block: 'center' }))
+    const left = await page.evaluate('new Promise(requestAnimationFrame).then(() => Math.round(scrollY))')
+    expect(left).toBeGreaterThan(500)
     await rows(page).nth(30).getByRole('link').click()
-    await page.getByLabel('Find a step').fill('item 1')
+    await page.getByLabel('Find a step').pressSequentially('item 1')
     await page.goBack()
     await hasRows(page, 50)
-    await expect.poll(scrolled).toBe(900)
+    await expect.poll(scrolled).toBe(left)
     await page.goForward()
     expect(await page.getByLabel('Find a step').inputValue()).toBe('item 1')
     await expect.poll(() => page.getByRole('treeitem').count()).toBe(1)
   })
 
-  test('the count of a payload search follows its rows when a run is retried elsewhere', async () => {
+  once('the count of a payload search follows its rows when a run is retried elsewhere', async () => {
     const [{ id }] = await sync('counted', ['Gone'])
     const page = await open('/runs?tenantId=counted&status=failed&payload=fault%3DGone')
     await shows(main(page), '1 run')

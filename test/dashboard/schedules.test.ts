@@ -3,7 +3,7 @@ import { createTestEngine } from 'millrace/testing'
 import { expect, onTestFinished, test } from 'vitest'
 import { listen } from '../http/rig.js'
 import { databaseUrl, delay, lacks, workflow } from '../support/index.js'
-import { CHROMIUM, launch, seriousFaults, shows, watchedPage } from './browser.js'
+import { CHROMIUM, hasRows, launch, seriousFaults, shows, watchedPage } from './browser.js'
 
 test.skipIf(lacks(CHROMIUM))(
   'the page of schedules has those on workflows too, and the ticks that each has lost',
@@ -42,6 +42,8 @@ test.skipIf(lacks(CHROMIUM))(
     await shows(row('Nightly clean-up'), 'On the workflow', '30 2 * * *', 'Europe/Berlin')
     await shows(row('globex'), 'Disabled', 'up to 5m later')
     expect(await seriousFaults(page)).toEqual([])
+    await page.goto(`${url}/#/schedules?key=sync`)
+    await hasRows(page, 1)
     await page.goto(`${url}/#/schedules?tenantId=nobody`)
     await shows(page.getByRole('main'), 'No schedule matches')
   },

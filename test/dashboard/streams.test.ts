@@ -39,7 +39,6 @@ test.skipIf(lacks(CHROMIUM))(
     await page.getByRole('button', { name: 'usage' }).click()
     await shows(text, /^{"calls":2}\s*$/)
     expect(await seriousFaults(page)).toEqual([])
-    if (process.env.SHOT) await page.screenshot({ path: process.env.SHOT })
     await engine.retryRun(id, { fromStep: 'answer' })
     await shows(text, /^{"calls":3}\s*$/)
   },

@@ -1,5 +1,6 @@
 import { expect, test } from 'vitest'
 import { drawWorkflow } from '../../src/dashboard/graph/draw.js'
+import { groupCalls, precursorsOf } from '../../src/dashboard/graph/draw-calls.js'
 import { barsOf } from '../../src/dashboard/run/bars.js'
 import { scaleOf } from '../../src/dashboard/run/time-scale.js'
 import { parsePayloadSearch } from '../../src/dashboard/text/payload.js'
@@ -132,4 +133,41 @@ test('compares versions step by step, wherever the steps lie', () => {
   ])
   const every = parseSpec(everyStep)
   expect(changesBetween(every, structuredClone(every))).toEqual([])
+})
+
+/** Each call is its name, the `order` that it came after, and its own. */
+function edgesOf(calls) {
+  const groups = groupCalls(
+    calls.map(([name, after, order]) => ({ name, call: { kind: 'run', after, order } })),
+  )
+  return [...precursorsOf(groups)].map(
+    ([title, before]) => `${[...before].map((each) => each ?? 'start').join('+')} > ${title}`,
+  )
+}
+
+test("joins a function's calls as its body made them: side by side, in chains and in a loop", () => {
+  expect(
+    edgesOf([
+      ['a', 0, 2],
+      ['b', 0, 1],
+      ['b2', 1, 4],
+      ['a2', 2, 3],
+      ['join', 4],
+    ]),
+  ).toEqual(['start > a', 'start > b', 'b > b2', 'a > a2', 'a2+b2 > join'])
+  expect(edgesOf([['ask', 0, 1], ['tool', 1, 2], ['ask', 2, 3], ['done', 3], ['forgotten']])).toEqual([
+    'start+tool > ask',
+    'ask > tool',
+    'ask > done',
+  ])
+})
+
+test("keeps a function's graph small, however many names it computes", () => {
+  const many = (nameOf) => Array.from({ length: 5000 }, (_, n) => [nameOf(n), n, n + 1])
+  expect(edgesOf(many((n) => `${n % 2 ? 'mail' : 'bill'}-cus_A${n}x`))).toEqual([
+    'start+mail-cus_… > bill-cus_…',
+    'bill-cus_… > mail-cus_…',
+  ])
+  const edges = edgesOf(many((n) => String(n).replace(/\d/g, (digit) => 'abcdefghij'[digit])))
+  expect([edges.length, edges.at(-1)]).toEqual([40, 'di > 4,961 more names'])
 })

@@ -1,3 +1,4 @@
+import { groupBy } from '../../base/group-by.js'
 import { descriptionOf } from '../../definition/step-types.js'
 import type { SkipReason, StepStatus, WorkflowStepRun } from '../../types/records.js'
 import { type Line, type Span, styled } from '../terminal/output.js'
@@ -32,19 +33,6 @@ interface Node {
   /** Lines that go under it. */
   notes?: Span[]
   children?: Node[]
-}
-
-function groupBy<Key>(
-  steps: WorkflowStepRun[],
-  keyOf: (step: WorkflowStepRun) => Key,
-): Map<Key, WorkflowStepRun[]> {
-  const groups = new Map<Key, WorkflowStepRun[]>()
-  for (const step of steps) {
-    const group = groups.get(keyOf(step))
-    if (group) group.push(step)
-    else groups.set(keyOf(step), [step])
-  }
-  return groups
 }
 
 function notesOn({

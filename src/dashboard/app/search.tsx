@@ -10,7 +10,9 @@ const SECTION_OF_PREFIX: Record<string, string> = { run: 'runs', trg: 'signals',
 /** The filters that a text could be meant for, likeliest first. */
 function readingsOf(text: string): string[] {
   if (isPayloadSearch(text)) return ['payload', 'errorMessage']
-  return /\s/.test(text) ? ['errorMessage', 'resourceId'] : ['resourceId', 'errorMessage']
+  return /\s/.test(text)
+    ? ['errorMessage', 'resourceId', 'uniqueKey']
+    : ['resourceId', 'uniqueKey', 'errorMessage']
 }
 
 /** A filter that the server refuses, as it does one on a masked value, finds nothing. */
@@ -29,7 +31,7 @@ async function addressOf(text: string, tenantId: string | undefined): Promise<st
   return href('runs', searches[0])
 }
 
-/** Opens a record by its id, or finds runs by resource, payload or error. `/` puts the cursor in it. */
+/** Opens a record by its id, or finds runs by resource, unique key, payload or error. `/` puts the cursor in it. */
 export function Search(): ReactNode {
   const { params } = useRoute()
   const input = useRef<HTMLInputElement>(null)

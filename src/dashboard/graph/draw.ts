@@ -8,7 +8,7 @@ export type Drawable = Pick<WorkflowSpec, 'steps' | 'finally' | 'triggerType' | 
 
 const FRAME_PADDING = 12
 
-function boxOf(kind: Box['kind'], title: string, detail: string, inner?: Drawing): Box {
+export function boxOf(kind: Box['kind'], title: string, detail: string, inner?: Drawing): Box {
   const wanted = 46 + Math.max(title.length * 7.2, Math.min(detail.length * 5.9, 140))
   const width = Math.max(Math.min(Math.max(wanted, 132), 240), inner?.width ?? 0)
   return {
@@ -129,13 +129,15 @@ function addList(sketch: Sketch, steps: StoredStep[], entering: Exit[]): Exit[] 
   return [...open, ...landingAt(steps.length)]
 }
 
-export function drawWorkflow({ steps, finally: cleanUp, triggerType, cronExpression }: Drawable): Drawing {
-  const sketch = new Sketch()
+export function startBoxOf({ triggerType, cronExpression }: Drawable): Box {
   const cause = cronExpression ? `cron ${cronExpression}` : 'signal'
-  const from = sketch.add(
-    triggerType ? boxOf('start', triggerType, cause) : boxOf('start', 'start', 'on request'),
-  )
-  const exits = addList(sketch, steps, [{ from }])
+  return triggerType ? boxOf('start', triggerType, cause) : boxOf('start', 'start', 'on request')
+}
+
+export function drawWorkflow(workflow: Drawable): Drawing {
+  const { steps, finally: cleanUp } = workflow
+  const sketch = new Sketch()
+  const exits = addList(sketch, steps, [{ from: sketch.add(startBoxOf(workflow)) }])
   if (cleanUp?.length)
     sketch.connect(
       exits,

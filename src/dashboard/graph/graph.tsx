@@ -1,13 +1,12 @@
 import { Circle, CircleDot, Maximize2, Zap, ZoomIn, ZoomOut } from 'lucide-react'
-import { type ReactNode, useEffect, useMemo, useRef, useState } from 'react'
+import { type ReactNode, useEffect, useRef, useState } from 'react'
 import type { StepStatus } from '../../types/records.js'
 import { IconButton } from '../ui/button.js'
 import { Mark } from '../ui/status.js'
 import { mostUrgent } from '../ui/urgency.js'
 import { useWidth } from '../ui/width.js'
-import { type Drawable, drawWorkflow } from './draw.js'
 import type { Box, Drawing } from './sketch.js'
-import { describeStep, STEP_ICONS } from './step-words.js'
+import { STEP_ICONS } from './step-words.js'
 
 /** How the step runs of one name stand, taken together. */
 export interface NodeState {
@@ -52,7 +51,7 @@ function Node({ box, marks }: { box: Drawing['boxes'][number]; marks: Marks }): 
         <button
           type="button"
           className="node-head"
-          title={`${title}\n${describeStep(step)}`}
+          title={`${title}\n${detail}`}
           aria-pressed={marks.selected === step.name}
           onClick={() => marks.onSelect(step.name)}
         >
@@ -104,9 +103,8 @@ function Level({ drawing, marks, scale }: { drawing: Drawing; marks: Marks; scal
   )
 }
 
-/** A workflow from left to right. Steps that hold steps are frames. */
-export function Graph({ workflow, ...marks }: { workflow: Drawable } & Marks): ReactNode {
-  const drawing = useMemo(() => drawWorkflow(workflow), [workflow])
+/** A drawing of steps, from left to right. Steps that hold steps are frames. */
+export function Graph({ drawing, ...marks }: { drawing: Drawing } & Marks): ReactNode {
   const view = useRef<HTMLElement>(null)
   const room = useWidth(view)
   const [zoom, setZoom] = useState<number>()

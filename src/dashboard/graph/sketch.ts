@@ -11,7 +11,7 @@ export interface Box {
   title: string
   detail: string
   kind: 'step' | 'start' | 'group'
-  step?: StoredStep
+  step?: Pick<StoredStep, 'name' | 'type'>
   /** For a box that is no step: the steps and states whose status it takes. */
   keys?: string[]
   inner?: Drawing

@@ -10,7 +10,8 @@ import { picked, TenantInput } from '../ui/filters.js'
 import { POLL_MS } from '../ui/list.js'
 import { Page } from '../ui/page.js'
 import { Loaded, Stale } from '../ui/states.js'
-import { Notice, Status } from '../ui/status.js'
+import { Status } from '../ui/status.js'
+import { Alarms } from './alarms.js'
 import { Failures } from './causes.js'
 import { Chart } from './chart.js'
 import { Queues, Workers } from './tables.js'
@@ -91,12 +92,7 @@ export function OverviewPage(): ReactNode {
   return (
     <Page title="Overview" actions={actions}>
       {overview.data && <Stale error={overview.error ?? error} />}
-      {!isConfined && stats?.workers.length === 0 && (
-        <Notice status="failed" title="No worker is running. ">
-          Signals are stored, and no step runs until you call <code>engine.start()</code> or run{' '}
-          <code>millrace worker</code>.
-        </Notice>
-      )}
+      {stats && <Alarms stats={stats} scope={scope} />}
       <Loaded query={overview}>
         {(data) => (
           <>

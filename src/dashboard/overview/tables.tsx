@@ -35,6 +35,13 @@ export function Queues({ queues }: { queues: Stats['queues'] }): ReactNode {
             width: 96,
             cell: ({ ready, oldestReadyMs }) => (ready > 0 ? span(oldestReadyMs) : '–'),
           },
+          {
+            title: 'Oldest not held',
+            ...figure,
+            width: 124,
+            from: 'medium',
+            cell: ({ oldestRunnableMs }) => (oldestRunnableMs > 0 ? span(oldestRunnableMs) : '–'),
+          },
         ]}
       />
     </Card>

@@ -1,17 +1,33 @@
+import { useQuery } from '@tanstack/react-query'
 import { Ban, CornerDownRight, Pause, Play, RotateCw } from 'lucide-react'
 import type { ReactNode } from 'react'
 import type { Run, Step } from '../../client/index.js'
 import { hasEnded } from '../../types/records.js'
 import { api } from '../app/session.js'
-import { ReasonField, reasonOf } from '../runs/bulk.js'
+import { ReasonField, reasonOf, UpgradeFirst, versionIn } from '../runs/fields.js'
 import { Replay } from '../signals/replay.js'
 import { Button } from '../ui/button.js'
 import { Ask, Confirmation, useCommand } from '../ui/command.js'
 import type { RunView } from './run-view.js'
 
+/** Offers to retry on the workflow's latest version, if the run is on an earlier one. */
+function NewerVersion({ run: { definitionId, definitionVersion } }: { run: Run }): ReactNode {
+  const { data } = useQuery({
+    queryKey: ['workflow', definitionId],
+    queryFn: () => api.getWorkflow(definitionId),
+  })
+  if (!data || data.version <= definitionVersion) return null
+  return (
+    <UpgradeFirst>
+      Upgrade it first, from version {definitionVersion} to the latest, which is {data.version}
+    </UpgradeFirst>
+  )
+}
+
 function Retry({ view: { run, tree } }: { view: RunView }): ReactNode {
   const wasRolledBack = tree.steps.some(({ name }) => name.endsWith(':compensate'))
-  const send = (): Promise<string> => api.retryRun(run.id).then(() => 'Retried the run')
+  const send = (form: FormData): Promise<string> =>
+    api.retryRun(run.id, versionIn(form)).then(() => 'Retried the run')
   return (
     <Ask
       icon={RotateCw}
@@ -24,6 +40,7 @@ function Retry({ view: { run, tree } }: { view: RunView }): ReactNode {
               ? 'Steps that were rolled back run again, with new idempotency keys.'
               : 'Completed steps do not run again.'}
           </p>
+          <NewerVersion run={run} />
         </Confirmation>
       )}
     >
@@ -33,8 +50,8 @@ function Retry({ view: { run, tree } }: { view: RunView }): ReactNode {
 }
 
 export function RetryFrom({ run, step: { name } }: { run: Run; step: Step }): ReactNode {
-  const send = (): Promise<string> =>
-    api.retryRun(run.id, { fromStep: name }).then(() => `Retried the run from ${name}`)
+  const send = (form: FormData): Promise<string> =>
+    api.retryRun(run.id, { fromStep: name, ...versionIn(form) }).then(() => `Retried the run from ${name}`)
   return (
     <Ask
       icon={CornerDownRight}
@@ -44,6 +61,7 @@ export function RetryFrom({ run, step: { name } }: { run: Run; step: Step }): Re
             This step and all after it run again, even those that completed. They get new idempotency keys, so
             their effects, such as a charge, happen a second time. Nothing is undone first.
           </p>
+          <NewerVersion run={run} />
         </Confirmation>
       )}
     >

@@ -51,8 +51,9 @@ function AnswerDialog(props: { view: RunView; step: Step; onClose(): void }): Re
       setSending(false)
       throw error
     })
-    draft.set(null)
-    return `Answered ${name}${status === 'paused' ? '. It takes effect when the run is resumed.' : ''}`
+    // A function's wait may have a schema that refuses the answer later, and the text is then needed again.
+    if (!step.call) draft.set(null)
+    return `${step.call ? 'Sent the answer to' : 'Answered'} ${name}${status === 'paused' ? '. It takes effect when the run is resumed.' : ''}`
   }
   return (
     <Confirmation

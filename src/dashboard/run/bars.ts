@@ -1,5 +1,6 @@
 import type { Step, StepStatus, TimelineEntry } from '../../client/index.js'
 import type { ErrorDetails } from '../../types/records.js'
+import { isBody } from './tree.js'
 
 /** A stretch of a step's life. Without `to`, it is still going on. */
 export interface Bar {
@@ -19,16 +20,19 @@ const ENDINGS: Record<string, StepStatus> = {
   step_skipped: 'skipped',
 }
 
-function kindOf(stepType: string): Bar['kind'] {
+function kindOf(step: Step): Bar['kind'] {
+  const { stepType } = step
+  if (isBody(step)) return 'around'
   if (stepType === 'action' || stepType === 'condition') return 'work'
   return ['delay', 'wait', 'workflow'].includes(stepType) ? 'idle' : 'around'
 }
 
 /** One bar for each attempt, and a thin one for each wait for a worker or a backoff. */
 export function barsOf(step: Step, entries: TimelineEntry[] = []): Bar[] {
-  const kind = kindOf(step.stepType)
+  const kind = kindOf(step)
   const bars: Bar[] = []
-  for (const { type, timestamp, detail } of entries) {
+  // The timeline does not say when a function's body leaves its worker, so the body gets one bar for all of its life.
+  for (const { type, timestamp, detail } of isBody(step) ? [] : entries) {
     const ending = ENDINGS[type]
     if (!ending && type !== 'step_scheduled' && type !== 'step_started') continue
     const at = Date.parse(timestamp)

@@ -10,12 +10,13 @@ import { Card } from '../ui/page.js'
 import { Status, statusWord } from '../ui/status.js'
 import { Portions } from './entries.js'
 import { nameOf } from './items.js'
+import { useLastRun } from './restarts.js'
 import type { RunView } from './run-view.js'
 
 /** The statuses of this many children are read together. */
 const BATCH = 50
 
-/** Children in one batch share a request. */
+/** Children in one batch share a request. One that has restarted has the status of the last run of its chain. */
 function useStatus(id: string, batch = [id]): WorkflowStatus | undefined {
   const { data } = useQuery({
     queryKey: ['child runs', batch],
@@ -23,7 +24,8 @@ function useStatus(id: string, batch = [id]): WorkflowStatus | undefined {
     placeholderData: keepPreviousData,
     refetchInterval: POLL_MS,
   })
-  return data?.runs.find((run) => run.id === id)?.status
+  const child = data?.runs.find((run) => run.id === id)
+  return useLastRun(child)?.status ?? (child?.restartedAs ? undefined : child?.status)
 }
 
 export function ChildLink({ id }: { id: string }): ReactNode {

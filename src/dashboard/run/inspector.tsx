@@ -18,7 +18,7 @@ import { ItemValues } from './items.js'
 import type { RunView } from './run-view.js'
 import { progressOf, takesAnswer, whyIdle } from './standing.js'
 import { StepStreams } from './step-streams.js'
-import { sequenceOf } from './tree.js'
+import { isBody, sequenceOf } from './tree.js'
 
 function Attempt({ bar: { status, from, to, attempt, error, details } }: { bar: Bar }): ReactNode {
   return (
@@ -42,12 +42,17 @@ function whyNoLogs({ completedAt }: Step, entries: TimelineEntry[]): string {
   return isRead ? 'This step logged nothing.' : 'Loading…'
 }
 
+function typeOf(step: Step): string {
+  if (step.call) return `step.${step.call.kind}`
+  return isBody(step) ? "the function's own code, outside its steps" : step.stepType
+}
+
 /** All that is known of one step. */
 export function Inspector({ view, step }: { view: RunView; step: Step }): ReactNode {
   const { isOperator } = useCaller()
   const { run, tree, workflow } = view
   const { name, status, startedAt, completedAt, childRunId } = step
-  const definition = view.definitions.get(name)
+  const definition = isBody(step) ? undefined : view.definitions.get(name)
   const entries = view.entries.get(step.id) ?? []
   const attempts = barsOf(step, entries).filter(({ kind }) => kind === 'work')
   const logs = entries.filter(({ type }) => type === 'log')
@@ -55,7 +60,11 @@ export function Inspector({ view, step }: { view: RunView; step: Step }): ReactN
   const parent = tree.byId.get(step.parentStepRunId ?? '')
   const idle = whyIdle(view, step)
   const isHandler = step.stepType === 'action'
-  const mayRetryFrom = hasEnded(run.status) && workflow.steps.some((each) => each.name === name)
+  const fault = isBody(step) ? run.pauseReason : undefined
+  const callNumber = tree.callNumbers.get(step.id)
+  // A function is retried from the first call of a name, so a later one must not offer it.
+  const isStart = step.call ? (callNumber ?? 1) === 1 : workflow.steps.some((each) => each.name === name)
+  const mayRetryFrom = hasEnded(run.status) && !run.restartedAs && isStart
   return (
     <section className="card" aria-label="Step">
       <header>
@@ -70,7 +79,8 @@ export function Inspector({ view, step }: { view: RunView; step: Step }): ReactN
         {idle && <p>This step {idle}</p>}
         <Facts
           facts={{
-            Type: definition ? describeStep(definition) : step.stepType,
+            Type: definition ? describeStep(definition) : typeOf(step),
+            Call: callNumber && `number ${callNumber} of this name`,
             Within: parent && [parent.name, sequenceOf(tree, step)].filter(Boolean).join(', '),
             'Only when': definition?.when && <code>{definition.when}</code>,
             Answer: typeof passed === 'boolean' && String(passed),
@@ -82,8 +92,8 @@ export function Inspector({ view, step }: { view: RunView; step: Step }): ReactN
           }}
         />
         <ItemValues tree={tree} step={step} />
-        <Value title="Error" value={step.errorMessage} isError />
-        <ErrorChain details={step.errorDetails} />
+        <Value title="Error" value={fault?.message ?? step.errorMessage} isError />
+        <ErrorChain details={fault?.details ?? step.errorDetails} />
         {attempts.length > 1 && (
           <section aria-label="Attempts">
             <h3>Attempts</h3>

@@ -1,8 +1,9 @@
-// A step anywhere inside a `foreach` works on one item, which is all that tells it from its namesakes.
+// What tells a step from its namesakes: the item that it works on, anywhere inside a `foreach`, or the number of a
+// function's call.
 import type { ReactNode } from 'react'
 import type { Step } from '../../client/index.js'
 import { Value } from '../ui/value.js'
-import { ancestorsOf, type StepTree, sequenceKey, sequenceOf } from './tree.js'
+import { ancestorsOf, isBody, type StepTree, sequenceKey, sequenceOf } from './tree.js'
 
 const PREVIEW_LENGTH = 120
 
@@ -34,16 +35,21 @@ function textOf({ holder }: Item): string {
   return text
 }
 
+function callLabels({ callNumbers }: StepTree, { id }: Step): string[] {
+  return callNumbers.has(id) ? [`call ${callNumbers.get(id)}`] : []
+}
+
 /** Such as `save (item 3)`. */
 export function nameOf(tree: StepTree, step: Step): string {
-  const labels = itemsAround(tree, step).map(({ label }) => label)
+  if (isBody(step)) return "The function's body"
+  const labels = [...callLabels(tree, step), ...itemsAround(tree, step).map(({ label }) => label)]
   return labels.length > 0 ? `${step.name} (${labels.join(', ')})` : step.name
 }
 
 /** The numbers of a step's items and of its own branch or pass, and then the start of the innermost item's value. */
 export function whereIs(tree: StepTree, step: Step): string {
   const items = itemsAround(tree, step)
-  const labels = items.map(({ label }) => label)
+  const labels = [...callLabels(tree, step), ...items.map(({ label }) => label)]
   const own = sequenceOf(tree, step)
   if (own && own !== labels.at(-1)) labels.push(own)
   const value = items.slice(-1).map((item) => textOf(item).slice(0, PREVIEW_LENGTH))

@@ -29,6 +29,7 @@ function isTold({ type, stepType }: TimelineEntry): boolean {
 function wordsFor({ tree, entries }: RunView, entry: TimelineEntry): [what: string, value?: unknown] {
   const { type, stepRunId, detail = {} } = entry
   if (type === 'step_retrying') return [`failed on attempt ${detail.attempt}`]
+  if (type === 'run_upgraded') return [`upgraded from version ${detail.fromVersion} to ${detail.toVersion}`]
   if (type === 'answer_held') return ['got an answer, which was held for it', answerIn(detail.result)]
   if (type !== 'step_completed') return [type.replace(/^[a-z]+_/, '')]
   // A step keeps only its latest result, and a retry of the run may have made it wait again.

@@ -1,25 +1,25 @@
-import { type ReactNode, useMemo, useRef } from 'react'
+import { type ReactNode, useRef } from 'react'
 import type { Step } from '../../client/index.js'
 import { href, setParams, useRoute } from '../app/route.js'
 import { useCaller } from '../app/session.js'
-import { Graph } from '../graph/graph.js'
-import { endOf } from '../runs/columns.js'
+import { endOf, ReplayTag } from '../runs/columns.js'
 import { Dialogs } from '../ui/command.js'
 import { picked } from '../ui/filters.js'
 import { Facts, Page } from '../ui/page.js'
 import { Failure, Loading, Stale } from '../ui/states.js'
 import { Status } from '../ui/status.js'
 import { Elapsed, Moment } from '../ui/time.js'
-import { mostUrgent } from '../ui/urgency.js'
 import { RunActions } from './actions.js'
 import { ChildRuns } from './children.js'
 import { Inspector } from './inspector.js'
 import { useLiveRun } from './live-run.js'
+import { EarlierRuns } from './restarts.js'
 import { History, RunValues } from './run-details.js'
+import { RunGraph } from './run-graph.js'
 import { LiveView, type RunView, useRunView } from './run-view.js'
 import { Situation } from './situation.js'
 import { failedStep, unfinishedSteps } from './standing.js'
-import { nodeStates } from './tree.js'
+import { isBody } from './tree.js'
 import { Waterfall } from './waterfall.js'
 
 function RunFacts({ view: { run, signal } }: { view: RunView }): ReactNode {
@@ -37,7 +37,10 @@ function RunFacts({ view: { run, signal } }: { view: RunView }): ReactNode {
         ),
         Signal: <a href={href('signals', triggerId)}>{signal?.type ?? 'Open'}</a>,
         Resource: resourceId && <a href={href('runs', { tenantId, resourceId })}>{resourceId}</a>,
-        'Started by': parentRunId && <a href={href('runs', parentRunId, { child: run.id })}>Parent run</a>,
+        'Started by': parentRunId && (
+          <a href={href('runs', parentRunId, { child: run.firstRunId ?? run.id })}>Parent run</a>
+        ),
+        'Restarted from': run.firstRunId && <EarlierRuns run={run} />,
         'Unique key': uniqueKey && (
           <a href={href('runs', { tenantId, definitionId, uniqueKey })}>{uniqueKey}</a>
         ),
@@ -53,12 +56,12 @@ function RunBody({ view }: { view: RunView }): ReactNode {
   const { tree, workflow, isPartial } = view
   const { step: stepId = '', child } = picked(useRoute().params, 'step', 'child')
   const chosen = child ? tree.steps.find((step) => step.childRunId === child) : tree.byId.get(stepId)
-  const states = useMemo(() => (isPartial ? undefined : nodeStates(tree)), [tree, isPartial])
   // Until the user chooses a step, show the failed or unfinished one. With many unfinished steps that choice would
   // keep jumping, so the last top-level step is shown instead.
   const unfinished = unfinishedSteps(tree)
   const fallback = unfinished.length > 3 ? tree.children.get(undefined)?.at(-1) : unfinished[0]
-  const suggested = failedStep(view) ?? fallback ?? tree.children.get(undefined)?.at(-1)
+  const faulty = view.run.pauseReason && tree.steps.find(isBody)
+  const suggested = failedStep(view) ?? faulty ?? fallback ?? tree.children.get(undefined)?.at(-1)
   const selected = chosen ?? (isPartial ? undefined : suggested)
   const inspector = useRef<HTMLDivElement>(null)
   const select = (step: Step | undefined): void => setParams({ step: step?.id, child: undefined }, 'replace')
@@ -71,12 +74,7 @@ function RunBody({ view }: { view: RunView }): ReactNode {
       <RunFacts view={view} />
       <Situation view={view} onShow={show} />
       <div className="card">
-        <Graph
-          workflow={workflow}
-          states={states}
-          selected={selected?.name}
-          onSelect={(name) => select(mostUrgent(tree.steps.filter((step) => step.name === name)))}
-        />
+        <RunGraph {...{ workflow, tree, isPartial, selected }} onSelect={select} />
       </div>
       <div className="columns run-columns">
         <Waterfall view={view} selected={selected} onSelect={select} />
@@ -102,7 +100,7 @@ function LoadedRun({ view, fault }: { view: RunView; fault: Error | undefined })
       beside={
         <span className="row" aria-live="polite">
           <Status status={run.status} isPill />
-          {run.isReplay && <span className="tag">replay</span>}
+          <ReplayTag run={run} />
         </span>
       }
       actions={useCaller().isOperator && <RunActions view={view} />}

@@ -1,16 +1,21 @@
 import type { ReactNode } from 'react'
 import type { Step } from '../../client/index.js'
+import { isFunction } from '../../definition/function-shape.js'
 import { hasEnded } from '../../types/records.js'
+import { href } from '../app/route.js'
 import { useCaller } from '../app/session.js'
+import { PAUSED_BY_FAULT } from '../runs/filter.js'
 import { counted, numeral } from '../text/numbers.js'
 import { Button } from '../ui/button.js'
 import { Notice } from '../ui/status.js'
+import { Moment } from '../ui/time.js'
 import { AnswerWait } from './answer.js'
 import { ChildSince } from './children.js'
 import { Causes } from './error-chain.js'
 import { nameOf } from './items.js'
+import { Restarted } from './restarts.js'
 import type { RunView } from './run-view.js'
-import { failedStep, heldAnswer, progressOf, takesAnswer, unfinishedSteps, whyIdle } from './standing.js'
+import { Due, failedStep, heldAnswer, progressOf, takesAnswer, unfinishedSteps, whyIdle } from './standing.js'
 import type { StepTree } from './tree.js'
 
 const MOST_NOTICES = 3
@@ -56,13 +61,53 @@ function Waits({ view }: { view: RunView }): ReactNode {
   ))
 }
 
+function Paused({ view: { run } }: { view: RunView }): ReactNode {
+  const { pauseReason, definitionId } = run
+  if (!pauseReason)
+    return (
+      <Notice status="paused" title="Paused. ">
+        Nothing new starts, and timers, signals and answers take effect when the run is resumed.
+      </Notice>
+    )
+  return (
+    <Notice status="paused" title="Paused by a fault in the function's code ">
+      <code className="muted">{pauseReason.code}</code>
+      <p className="message">{pauseReason.message}</p>
+      <Causes details={pauseReason.details} />
+      <p className="muted">
+        Nothing has been undone. Once the code is mended and deployed, resume this run, or{' '}
+        <a href={href('runs', { definitionId, ...PAUSED_BY_FAULT })}>all that are paused so</a>.
+      </p>
+    </Notice>
+  )
+}
+
+function NotStarted({ view: { run, workflow } }: { view: RunView }): ReactNode {
+  const isShared = [workflow.concurrency, workflow.throttle].some((limit) => limit?.scope === 'global')
+  return (
+    <Notice status="pending" title="Not started. ">
+      The run waits for its <code>startAt</code> time, or for its turn under a concurrency or throttle limit
+      {isShared && ' that counts the runs of all tenants'}.{' '}
+      {run.expiresAt && <Due at={run.expiresAt} words="It expires" ifOverdue="It was to expire" />}
+    </Notice>
+  )
+}
+
 /** The notice at the top of a run's page, which says why the run is in its present status. */
 export function Situation({ view, onShow }: { view: RunView; onShow(step: Step): void }): ReactNode {
   const { run, tree, isPartial } = view
   const failed = failedStep(view)
+  const fingerprint = !run.isDryRun && run.error?.fingerprint
   const isCleaningUp = hasEnded(run.status) && unfinishedSteps(tree).length > 0
   return (
     <>
+      {run.isDryRun && (
+        <Notice status="skipped" title="This is a dry run. ">
+          It skips every action{isFunction(view.workflow) && " and the function's body"}, and counts in no
+          failure rate or cause.
+        </Notice>
+      )}
+      <Restarted run={run} />
       {run.error && (
         <Notice
           status="failed"
@@ -73,24 +118,24 @@ export function Situation({ view, onShow }: { view: RunView; onShow(step: Step):
           <p className="message">{run.error.message}</p>
           <Causes details={run.error.details} />
           {failed?.childRunId && <ChildSince id={failed.childRunId} />}
+          {fingerprint && (
+            <a href={href('runs', { status: 'failed', fingerprint })}>All runs with this cause</a>
+          )}
         </Notice>
       )}
       {run.status === 'canceled' && (
         <Notice status="canceled" title={isCleaningUp ? 'Canceled, and cleaning up' : 'Canceled'}>
-          <p className="message">{run.cancelReason ?? 'No reason was given.'}</p>
+          {run.cancelReason === 'expired' && run.expiresAt ? (
+            <p>
+              It expired at <Moment at={run.expiresAt} />, after which no handler may begin.
+            </p>
+          ) : (
+            <p className="message">{run.cancelReason ?? 'No reason was given.'}</p>
+          )}
         </Notice>
       )}
-      {run.status === 'paused' && (
-        <Notice status="paused" title="Paused. ">
-          Nothing new starts, and timers, signals and answers take effect when the run is resumed.
-        </Notice>
-      )}
-      {run.status === 'pending' && tree.steps.length === 0 && (
-        <Notice status="pending" title="Not started. ">
-          The run waits for its <code>startAt</code> time, or for its turn under a concurrency or throttle
-          limit.
-        </Notice>
-      )}
+      {run.status === 'paused' && <Paused view={view} />}
+      {run.status === 'pending' && tree.steps.length === 0 && <NotStarted view={view} />}
       {isPartial ? (
         <Notice status="pending" title="Loading the steps. ">
           {numeral(tree.steps.length)} have been read so far.

@@ -7,6 +7,8 @@ import { Elapsed } from '../ui/time.js'
 import { type Bar, barsOf } from './bars.js'
 import { whereIs } from './items.js'
 import type { RunView } from './run-view.js'
+import { SKIPS } from './skips.js'
+import { isForgotten } from './standing.js'
 import type { TimeScale } from './time-scale.js'
 import type { Row } from './tree.js'
 
@@ -58,6 +60,12 @@ export function StepRow({ view, row, scale, top, isSelected, onSelect, onToggle 
             {attempts} attempts
           </span>
         )}
+        {step.skipReason && (
+          <span className="tag" data-from="medium">
+            {SKIPS[step.skipReason].note}
+          </span>
+        )}
+        {isForgotten(step) && <span className="tag">forgotten</span>}
         {step.heldBy && <span className="tag">held</span>}
         {isOpen === false && (
           <span className="tag">{numeral(view.tree.children.get(step.id)?.length ?? 0)}</span>

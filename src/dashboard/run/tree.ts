@@ -1,11 +1,13 @@
 import type { Step, StepStatus } from '../../client/index.js'
+import { BODY_NAME } from '../../definition/function-shape.js'
 import { descriptionOf } from '../../definition/step-types.js'
 import { stateKey } from '../graph/draw.js'
 import type { NodeState } from '../graph/graph.js'
 import { counted, numeral } from '../text/numbers.js'
 import { mostUrgent } from '../ui/urgency.js'
+import { SKIPS } from './skips.js'
 
-/** A run's steps as they nest. */
+/** A run's steps as they nest. A function's calls stand beside its body, and not inside it. */
 export interface StepTree {
   steps: Step[]
   byId: Map<string, Step>
@@ -13,6 +15,8 @@ export interface StepTree {
   children: Map<string | undefined, Step[]>
   /** The steps that hold the value of an item of a `foreach`, by `sequenceKey`. */
   itemHolders: Map<string, Step>
+  /** By id, from 1: which call of its name a step is, where a function has made several. */
+  callNumbers: Map<string, number>
 }
 
 export interface Row {
@@ -27,7 +31,21 @@ export function sequenceKey({ parentStepRunId, branchIndex }: Step): string {
   return `${parentStepRunId} ${branchIndex}`
 }
 
-export function treeOf(steps: Step[]): StepTree {
+export function isBody({ name, call, parentStepRunId }: Step): boolean {
+  return name === BODY_NAME && !call && !parentStepRunId
+}
+
+function numberCalls(steps: Step[]): Map<string, number> {
+  const namesakes = Map.groupBy(
+    steps.filter(({ call }) => call),
+    ({ name }) => name,
+  )
+  const repeated = [...namesakes.values()].filter(({ length }) => length > 1)
+  return new Map(repeated.flatMap((calls) => calls.map(({ id }, n) => [id, n + 1] as const)))
+}
+
+export function treeOf(given: Step[]): StepTree {
+  const steps = given.map((step) => (step.call ? { ...step, parentStepRunId: undefined } : step))
   const byId = new Map(steps.map((step) => [step.id, step]))
   const children = Map.groupBy(steps, (step) => step.parentStepRunId)
   const sequence = ({ branchIndex }: Step): number => branchIndex ?? Number.MAX_SAFE_INTEGER
@@ -35,7 +53,7 @@ export function treeOf(steps: Step[]): StepTree {
     if (descriptionOf(byId.get(parent ?? '')?.stepType)?.listNoun)
       list.sort((a, b) => sequence(a) - sequence(b))
   const itemHolders = new Map(steps.filter((step) => 'item' in step).map((step) => [sequenceKey(step), step]))
-  return { steps, byId, children, itemHolders }
+  return { steps, byId, children, itemHolders, callNumbers: numberCalls(steps) }
 }
 
 /** Such as `item 3`, for a step in one of its parent's numbered lists. */
@@ -78,7 +96,8 @@ function noteOn(tree: StepTree, runs: Step[], status: StepStatus): string | unde
     const ended = having('completed') + having('skipped')
     return ended === runs.length ? `×${numeral(ended)}` : `${numeral(ended)} ended so far`
   }
-  const [{ id, name, stepType, attempt, completedAt }] = runs as [Step]
+  const [{ id, name, stepType, attempt, completedAt, skipReason }] = runs as [Step]
+  if (skipReason) return SKIPS[skipReason].note
   const inside = tree.children.get(id) ?? []
   const undoing = inside.findLast((step) => step.name === `${name}:compensate`)
   // Compare the times, since after a retry the compensation may belong to an earlier execution of the step.
@@ -89,9 +108,10 @@ function noteOn(tree: StepTree, runs: Step[], status: StepStatus): string | unde
   return attempt > 1 ? `attempt ${attempt}` : undefined
 }
 
-export function nodeStates(tree: StepTree): Map<string, NodeState> {
+/** `groups` has the steps of each box of the graph. */
+export function nodeStates(tree: StepTree, groups: Map<string, Step[]>): Map<string, NodeState> {
   const states = new Map<string, NodeState>()
-  for (const [name, runs] of Map.groupBy(tree.steps, (step) => step.name)) {
+  for (const [name, runs] of groups) {
     const { status } = mostUrgent(runs) as Step
     states.set(name, { status, note: noteOn(tree, runs, status) })
     for (const { stepType, result } of runs)

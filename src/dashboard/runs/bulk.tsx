@@ -1,55 +1,75 @@
 import { useQuery, useQueryClient } from '@tanstack/react-query'
-import { Ban, RotateCw } from 'lucide-react'
+import { Ban, type LucideIcon, Play, RotateCw } from 'lucide-react'
 import { type ReactNode, useId } from 'react'
 import type { RunCount, RunFilter, RunListItem, WorkflowStatus } from '../../client/index.js'
 import { hasEnded, RUN_STATUSES } from '../../types/records.js'
-import { api, useCaller } from '../app/session.js'
+import { api } from '../app/session.js'
 import { counted, numeral } from '../text/numbers.js'
 import { momentOf } from '../text/times.js'
-import { Ask, Confirmation } from '../ui/command.js'
-import { Field } from '../ui/field.js'
+import { Ask, Confirmation, type Outcome } from '../ui/command.js'
 import { Facts } from '../ui/page.js'
 import { causeOf } from '../ui/states.js'
 import { Notice, statusWord } from '../ui/status.js'
-import { runFilterOf, statusesOf } from './filter.js'
+import { ReasonField, reasonOf, UpgradeFirst, versionIn } from './fields.js'
+import { runFilterOf, statusesOf, useCallersFilter } from './filter.js'
 import { grown, type Match, match } from './match.js'
 
 const MOST_CAUSES = 4
-const COMMANDS = {
+
+interface Command {
+  icon: LucideIcon
+  done: string
+  /** What the runs that it `applies` to are called. */
+  which: string
+  applies(status: WorkflowStatus): boolean
+  effect: string
+  /** What the dialog shows below the filters. */
+  more(match: Match): ReactNode
+  send(
+    filter: RunFilter,
+    form: FormData,
+  ): Promise<{ count: number; refused?: { reason: string; count: number }[] }>
+}
+
+type Verb = 'Retry' | 'Resume' | 'Cancel'
+
+const COMMANDS: Record<Verb, Command> = {
   Retry: {
     icon: RotateCw,
     done: 'Retried',
     which: 'failed',
-    applies: (status: WorkflowStatus) => status === 'failed',
+    applies: (status) => status === 'failed',
     effect: 'Each goes on from its failed steps. Steps that were rolled back run again.',
-    send: (filter: RunFilter) => api.retryRuns(filter),
+    more: (match) => (
+      <>
+        <Causes match={match} />
+        <UpgradeFirst>Upgrade each to its workflow's latest version first</UpgradeFirst>
+      </>
+    ),
+    send: (filter, form) => api.retryRuns(filter, versionIn(form)),
+  },
+  Resume: {
+    icon: Play,
+    done: 'Resumed',
+    which: 'paused',
+    applies: (status) => status === 'paused',
+    effect: "Each goes on where it stands. One whose function's code still has its fault is paused again.",
+    more: (match) => <Causes match={match} />,
+    send: (filter) => api.resumeRuns(filter),
   },
   Cancel: {
     icon: Ban,
     done: 'Canceled',
     which: 'unfinished',
-    applies: (status: WorkflowStatus) => !hasEnded(status),
+    applies: (status) => !hasEnded(status),
     effect: 'Running handlers are aborted, and completed steps that have a compensation are undone.',
-    send: (filter: RunFilter, form: FormData) => api.cancelRuns(filter, reasonOf(form)),
+    more: () => <ReasonField />,
+    send: (filter, form) => api.cancelRuns(filter, reasonOf(form)),
   },
 }
 
-type Verb = keyof typeof COMMANDS
-
 export function countedRuns({ count, capped }: RunCount): string {
   return `${capped ? 'more than ' : ''}${counted(count, 'run')}`
-}
-
-export function ReasonField(): ReactNode {
-  return (
-    <Field label="Reason (optional)">
-      {(field) => <input {...field} name="reason" autoComplete="off" />}
-    </Field>
-  )
-}
-
-export function reasonOf(form: FormData): string | undefined {
-  return String(form.get('reason')).trim() || undefined
 }
 
 function between(from: RunFilter['from'], to: RunFilter['to']): string {
@@ -65,6 +85,7 @@ function Scope({ match: { asked, filter, runs } }: { match: Match }): ReactNode 
       facts={{
         'Chosen from': ids && counted(ids.length, 'selected run'),
         Status: [status].flat().map(statusWord).join(', '),
+        'Paused by a fault': asked.pausedByFault !== undefined && (asked.pausedByFault ? 'Yes' : 'No'),
         Tenant: asked.tenantId ?? (!ids && 'All'),
         Workflow: asked.definitionId
           ? runs[0]?.workflowName
@@ -92,9 +113,14 @@ function Scope({ match: { asked, filter, runs } }: { match: Match }): ReactNode 
   )
 }
 
-/** What the runs failed of, so that one cause is not retried along with another unawares. */
-function Causes({ runs, isSample }: { runs: RunListItem[]; isSample: boolean }): ReactNode {
-  const groups = Map.groupBy(runs, ({ error }) => error?.fingerprint ?? error?.message)
+function causeText({ error, pauseReason, isDryRun }: RunListItem): string {
+  return `${isDryRun ? 'Dry run: ' : ''}${(error ?? pauseReason)?.message ?? 'Paused on request, and not by a fault'}`
+}
+
+/** Why the runs failed or were paused, so that one cause is not acted on along with another unawares. */
+function Causes({ match: { runs, filter } }: { match: Match }): ReactNode {
+  const isSample = !filter.ids
+  const groups = Map.groupBy(runs, (run) => (!run.isDryRun && run.error?.fingerprint) || causeText(run))
   const causes = [...groups].sort(([, a], [, b]) => b.length - a.length)
   return (
     <section aria-label="Causes">
@@ -105,7 +131,7 @@ function Causes({ runs, isSample }: { runs: RunListItem[]; isSample: boolean }):
         {causes.slice(0, MOST_CAUSES).map(([key, like]) => (
           <li key={key}>
             <strong className="number">{numeral(like.length)}×</strong>
-            <span className="message">{like[0]?.error?.message}</span>
+            <span className="message">{causeText(like[0] as RunListItem)}</span>
           </li>
         ))}
       </ol>
@@ -120,7 +146,7 @@ interface DialogProps {
   verb: Verb
   /** It throws for an address that cannot be read. */
   filterOf(): RunFilter
-  onDone(): void
+  onDone?(): void
   onClose(): void
 }
 
@@ -130,7 +156,7 @@ function BulkDialog({ verb, filterOf, onDone, onClose }: DialogProps): ReactNode
   const queryKey = ['bulk', useId()]
   const { data, error } = useQuery({ queryKey, queryFn: () => match(filterOf()), staleTime: 'static' })
   const runs = data ? countedRuns(data) : 'runs'
-  async function send(form: FormData): Promise<string> {
+  async function send(form: FormData): Promise<Outcome> {
     const shown = data as Match
     const larger = await grown(shown)
     if (larger) {
@@ -139,11 +165,21 @@ function BulkDialog({ verb, filterOf, onDone, onClose }: DialogProps): ReactNode
         `More runs match now than the ${numeral(shown.count)} that were counted. Confirm again.`,
       )
     }
-    const { count } = await command.send(shown.filter, form)
-    onDone()
-    const rest =
-      count < shown.count ? `. The other ${numeral(shown.count - count)} had changed meanwhile.` : ''
-    return `${command.done} ${counted(count, 'run')}${rest}`
+    const { count, refused = [] } = await command.send(shown.filter, form)
+    onDone?.()
+    const others = shown.count - count - refused.reduce((sum, each) => sum + each.count, 0)
+    const done = `${command.done} ${counted(count, 'run')}`
+    const shortfalls = [
+      ...refused
+        .slice(0, MOST_CAUSES)
+        .map((each) => `${numeral(each.count)} could not be upgraded: ${each.reason}`),
+      ...(others > 0
+        ? [
+            `${numeral(others)} had changed meanwhile${verb === 'Retry' ? ', or another run holds their unique key' : ''}.`,
+          ]
+        : []),
+    ]
+    return shortfalls.length > 0 ? { shortfall: `${done}. ${shortfalls.join(' ')}` } : done
   }
   return (
     <Confirmation
@@ -165,10 +201,27 @@ function BulkDialog({ verb, filterOf, onDone, onClose }: DialogProps): ReactNode
         <>
           <p>{command.effect}</p>
           <Scope match={data} />
-          {verb === 'Retry' ? <Causes runs={data.runs} isSample={!data.filter.ids} /> : <ReasonField />}
+          {command.more(data)}
         </>
       )}
     </Confirmation>
+  )
+}
+
+/** Opens the dialog of one command. */
+export function BulkButton({
+  children,
+  ...props
+}: Omit<DialogProps, 'onClose'> & { children: ReactNode }): ReactNode {
+  const ofCaller = useCallersFilter()
+  const filterOf = (): RunFilter => ({ ...props.filterOf(), ...ofCaller })
+  return (
+    <Ask
+      icon={COMMANDS[props.verb].icon}
+      dialog={(onClose) => <BulkDialog {...{ ...props, filterOf, onClose }} />}
+    >
+      {children}
+    </Ask>
   )
 }
 
@@ -180,29 +233,22 @@ interface BulkProps {
 }
 
 export function BulkActions({ params, selected, onDone }: BulkProps): ReactNode {
-  const { isConfined, tenantId } = useCaller()
   const chosen = statusesOf(params)
   return (Object.keys(COMMANDS) as Verb[]).map((verb) => {
-    const { icon, which, applies } = COMMANDS[verb]
+    const { which, applies } = COMMANDS[verb]
     const status = RUN_STATUSES.filter(
       (each) => applies(each) && (chosen.length === 0 || chosen.includes(each)),
     )
-    // A confined caller's tenant is named, so that the command does nothing if the cookie changes to another.
     const filterOf = (): RunFilter => ({
       ...runFilterOf(params),
-      ...(isConfined && { tenantId }),
       ...(selected.length > 0 && { ids: selected }),
       status,
     })
     return (
       status.length > 0 && (
-        <Ask
-          key={verb}
-          icon={icon}
-          dialog={(onClose) => <BulkDialog {...{ verb, filterOf, onDone, onClose }} />}
-        >
+        <BulkButton key={verb} {...{ verb, filterOf, onDone }}>
           {verb} {selected.length > 0 ? 'selected' : which}…
-        </Ask>
+        </BulkButton>
       )
     )
   })

@@ -9,6 +9,15 @@ export function endOf(run: Run | RunListItem): string | undefined {
   return run.completedAt ?? run.failedAt ?? run.canceledAt
 }
 
+export function ReplayTag({ run }: { run: Run | RunListItem }): ReactNode {
+  return run.isReplay && <span className="tag">{run.isDryRun ? 'dry run' : 'replay'}</span>
+}
+
+/** What the run is about: its resource or, for a job without one, its unique key. */
+function subjectOf({ resourceId, uniqueKey }: RunListItem): string | undefined {
+  return resourceId ?? uniqueKey
+}
+
 function Name({ run }: { run: RunListItem }): ReactNode {
   return (
     <span className="row">
@@ -18,13 +27,15 @@ function Name({ run }: { run: RunListItem }): ReactNode {
       <a className="row-link clip" href={href('runs', run.id)}>
         {run.workflowName}
       </a>
-      {run.isReplay && <span className="tag">replay</span>}
+      <ReplayTag run={run} />
+      {run.restartedAs && <span className="tag">restarted</span>}
       {run.parentRunId && <span className="tag">child</span>}
     </span>
   )
 }
 
-function Cause({ run: { error, cancelReason, triggerType } }: { run: RunListItem }): ReactNode {
+function Cause({ run }: { run: RunListItem }): ReactNode {
+  const { error = run.pauseReason, cancelReason, triggerType } = run
   if (!error) return <span className="muted">{cancelReason ?? triggerType}</span>
   return (
     <>
@@ -43,17 +54,19 @@ export function runColumns({ hasTenant }: { hasTenant: boolean }): (Column<RunLi
         <>
           <Name run={run} />
           <span className="narrow-only clip muted">
-            {[hasTenant && run.tenantId, run.resourceId, run.error?.message].filter(Boolean).join(' · ')}
+            {[hasTenant && run.tenantId, subjectOf(run), (run.error ?? run.pauseReason)?.message]
+              .filter(Boolean)
+              .join(' · ')}
           </span>
         </>
       ),
     },
     hasTenant && { title: 'Tenant', width: '11%', from: 'medium', cell: (run) => run.tenantId },
     {
-      title: 'Resource',
+      title: 'Resource or key',
       width: '13%',
       from: 'medium',
-      cell: (run) => <code>{run.resourceId}</code>,
+      cell: (run) => <code>{subjectOf(run)}</code>,
     },
     { title: 'Signal or error', width: '28%', from: 'wide', cell: (run) => <Cause run={run} /> },
     {

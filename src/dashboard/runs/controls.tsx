@@ -10,7 +10,7 @@ import { api } from '../app/session.js'
 import { counted } from '../text/numbers.js'
 import { Button, Choices } from '../ui/button.js'
 import { Field } from '../ui/field.js'
-import { PayloadFilter, picked, TenantFilter, TextFilter, TimeFilter } from '../ui/filters.js'
+import { FlagFilter, PayloadFilter, picked, TenantFilter, TextFilter, TimeFilter } from '../ui/filters.js'
 import { Mark, Notice, statusWord } from '../ui/status.js'
 import { tenantWord } from '../workflows/words.js'
 import { statusesOf } from './filter.js'
@@ -87,7 +87,7 @@ export function RunFilters(): ReactNode {
       {hasAny('definitionId', 'definitionVersion') && <TextFilter name="definitionVersion" label="Version" />}
       <TextFilter name="triggerType" label="Signal type" />
       <TextFilter name="resourceId" label="Resource id" />
-      {hasAny('uniqueKey') && <TextFilter name="uniqueKey" label="Unique key" />}
+      <TextFilter name="uniqueKey" label="Unique key" />
       <PayloadFilter />
       <TextFilter name="errorMessage" label="Error contains" />
       {(statusesOf(params).includes('failed') || hasAny('failedStep', 'errorCode')) && (
@@ -95,6 +95,9 @@ export function RunFilters(): ReactNode {
           <TextFilter name="failedStep" label="Failed step" />
           <TextFilter name="errorCode" label="Error code" />
         </>
+      )}
+      {(statusesOf(params).includes('paused') || hasAny('pausedByFault')) && (
+        <FlagFilter name="pausedByFault" label="Paused by a fault" ifTrue="Yes" ifFalse="No" />
       )}
       <TimeFilter hasEnd />
     </div>

@@ -1,6 +1,6 @@
 import type { RunFilter, RunListItem, WorkflowStatus } from '../../client/index.js'
-import { api } from '../app/session.js'
-import { criteriaOf, picked } from '../ui/filters.js'
+import { api, useCaller } from '../app/session.js'
+import { criteriaOf, flagIn, picked } from '../ui/filters.js'
 
 const TEXT_FILTERS = [
   'definitionId',
@@ -14,6 +14,15 @@ const TEXT_FILTERS = [
   'endedFrom',
   'endedTo',
 ] as const
+
+/** The parameters of the list of the runs that have a `pauseReason`. */
+export const PAUSED_BY_FAULT = { status: 'paused', pausedByFault: 'true' }
+
+/** A command names a confined caller's tenant, so that it does nothing if the cookie changes to another. */
+export function useCallersFilter(): RunFilter {
+  const { isConfined, tenantId } = useCaller()
+  return isConfined ? { tenantId } : {}
+}
 
 function listIn(params: URLSearchParams, name: string): string[] {
   return params.get(name)?.split(',').filter(Boolean) ?? []
@@ -32,6 +41,7 @@ export function runFilterOf(params: URLSearchParams): RunFilter {
   return {
     ...criteriaOf(params),
     ...picked(params, ...TEXT_FILTERS),
+    ...flagIn(params, 'pausedByFault'),
     ...(version && { definitionVersion: Number(version) }),
     ...(status.length > 0 && { status }),
     ...(ids.length > 0 && { ids }),

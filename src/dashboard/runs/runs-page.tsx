@@ -49,7 +49,15 @@ function NoRuns({ params }: { params: URLSearchParams }): ReactNode {
       ) : (
         <>
           A signal that started no run is under{' '}
-          <a href={href('signals', picked(params, 'tenantId', 'resourceId', 'payload'))}>Signals</a>.
+          <a
+            href={href('signals', {
+              ...picked(params, 'tenantId', 'resourceId', 'payload'),
+              started: 'false',
+            })}
+          >
+            Signals
+          </a>
+          .
         </>
       )}
     </NoMatch>

@@ -6,6 +6,7 @@ import type { SkipCause } from '../../types/schedules.js'
 import { href, useRoute } from '../app/route.js'
 import { api, useCaller } from '../app/session.js'
 import { numeral } from '../text/numbers.js'
+import { momentOf } from '../text/times.js'
 import { ClearFilters, picked, TenantFilter, TextFilter } from '../ui/filters.js'
 import { List } from '../ui/list.js'
 import { Page } from '../ui/page.js'
@@ -29,8 +30,12 @@ async function read(query: PageQuery, options: ReadOptions): Promise<PageOf<Row>
   return { ...page, items: page.items.map((item) => ({ ...item, id: idOf(item) })) }
 }
 
-function Timing({ everyMs, cronExpression, cronTimezone = 'UTC', jitterMs }: Row): ReactNode {
-  const notes = [!everyMs && cronTimezone, jitterMs && `up to ${formatDuration(jitterMs)} later`]
+function Timing({ everyMs, cronExpression, cronTimezone = 'UTC', jitterMs, endAt }: Row): ReactNode {
+  const notes = [
+    !everyMs && cronTimezone,
+    jitterMs && `up to ${formatDuration(jitterMs)} later`,
+    endAt && `until ${momentOf(endAt)}`,
+  ]
   return (
     <>
       <code>{everyMs ? `every ${formatDuration(everyMs)}` : cronExpression}</code>
@@ -103,12 +108,13 @@ function columnsFor(isConfined: boolean): (Column<Row> | false)[] {
 }
 
 export function SchedulesPage(): ReactNode {
-  const filter = picked(useRoute().params, 'tenantId', 'definitionId')
+  const filter = picked(useRoute().params, 'tenantId', 'key', 'definitionId')
   const { isConfined } = useCaller()
   return (
     <Page title="Schedules">
       <div className="filters few">
         <TenantFilter />
+        <TextFilter name="key" label="Key" />
         <TextFilter name="definitionId" label="Workflow id" />
       </div>
       <List
@@ -116,9 +122,12 @@ export function SchedulesPage(): ReactNode {
         queryKey={['schedules', filter]}
         read={(page, options) => read({ ...filter, ...page }, options)}
         columns={columnsFor(isConfined)}
+        isCostly={!!filter.key && !filter.tenantId}
         empty={
-          filter.tenantId || filter.definitionId ? (
-            <Empty icon={SearchX} title="No schedule matches" action={<ClearFilters />} />
+          Object.keys(filter).length > 0 ? (
+            <Empty icon={SearchX} title="No schedule matches" action={<ClearFilters />}>
+              {filter.key && `Keys were searched for “${filter.key}”, which must match whole.`}
+            </Empty>
           ) : (
             <Empty icon={CalendarClock} title="No schedules yet">
               Save one with <code>engine.upsertSchedule</code>, or give a workflow a{' '}

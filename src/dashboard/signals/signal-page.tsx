@@ -10,6 +10,7 @@ import { Facts, Page } from '../ui/page.js'
 import { Empty, Loaded } from '../ui/states.js'
 import { Moment } from '../ui/time.js'
 import { Value } from '../ui/value.js'
+import { Outcomes } from './outcomes.js'
 import { Replay } from './replay.js'
 
 function SignalBody({ signal }: { signal: Signal }): ReactNode {
@@ -28,6 +29,7 @@ function SignalBody({ signal }: { signal: Signal }): ReactNode {
           Received: <Moment at={signal.createdAt} />,
         }}
       />
+      <Outcomes signalId={id} />
       <div className="card padded values">
         <Value title="Payload" value={signal.payload} />
       </div>
@@ -37,12 +39,7 @@ function SignalBody({ signal }: { signal: Signal }): ReactNode {
         queryKey={['signal runs', id]}
         read={(page, options) => api.listSignalRuns(id, page, options)}
         columns={runColumns({ hasTenant: false })}
-        empty={
-          <Empty icon={Inbox} title="It started no run">
-            No enabled workflow matched it, or a filter, a limit or a debounce held it back. It may still have
-            ended a wait in another run.
-          </Empty>
-        }
+        empty={<Empty icon={Inbox} title="It has no run" />}
       />
     </>
   )

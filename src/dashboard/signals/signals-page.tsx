@@ -1,12 +1,14 @@
 import { Zap } from 'lucide-react'
 import type { ReactNode } from 'react'
-import type { Signal } from '../../client/index.js'
+import type { Page as PageOf, PageQuery, ReadOptions, Signal, SignalFilter } from '../../client/index.js'
 import { href, useRoute } from '../app/route.js'
 import { api, useCaller } from '../app/session.js'
 import {
   ClearFilters,
   criteriaOf,
+  FlagFilter,
   filterKey,
+  flagIn,
   PayloadFilter,
   picked,
   TenantFilter,
@@ -22,15 +24,36 @@ import { Moment } from '../ui/time.js'
 
 const PREVIEW_LENGTH = 160
 
-function columns(hasTenant: boolean): (Column<Signal> | false)[] {
+type Row = Signal & { hasStarted: boolean }
+
+/** A signal does not say whether it has started a run, so the page's span of time is read again for those that have not. */
+async function read(query: SignalFilter & PageQuery, options: ReadOptions): Promise<PageOf<Row>> {
+  const page = await api.listSignals(query, options)
+  const [newest, oldest] = [page.items[0], page.items.at(-1)]
+  const unstarted = new Set<string>()
+  if (query.started === undefined && newest && oldest) {
+    const span = { from: oldest.createdAt, to: new Date(Date.parse(newest.createdAt) + 1) }
+    const { items } = await api.listSignals({ ...query, ...span, started: false }, options)
+    for (const { id } of items) unstarted.add(id)
+  }
+  return {
+    ...page,
+    items: page.items.map((item) => ({ ...item, hasStarted: query.started ?? !unstarted.has(item.id) })),
+  }
+}
+
+function columns(hasTenant: boolean): (Column<Row> | false)[] {
   return [
     {
       title: 'Type',
-      cell: ({ id, type, tenantId, resourceId }) => (
+      cell: ({ id, type, tenantId, resourceId, hasStarted }) => (
         <>
-          <a className="row-link" href={href('signals', id)}>
-            {type}
-          </a>
+          <span className="row">
+            <a className="row-link clip" href={href('signals', id)}>
+              {type}
+            </a>
+            {!hasStarted && <span className="tag">no run</span>}
+          </span>
           <span className="narrow-only clip muted">
             {[hasTenant && tenantId, resourceId].filter(Boolean).join(' · ')}
           </span>
@@ -75,13 +98,17 @@ export function SignalsPage(): ReactNode {
         <TextFilter name="type" label="Signal type" />
         <TextFilter name="resourceId" label="Resource id" />
         <PayloadFilter />
+        <FlagFilter name="started" label="Started a run" ifTrue="Yes" ifFalse="No" />
         <TimeFilter />
       </div>
       <List
         label="Signals"
         queryKey={['signals', key]}
         read={(page, options) =>
-          api.listSignals({ ...criteriaOf(params), ...picked(params, 'type'), ...page }, options)
+          read(
+            { ...criteriaOf(params), ...picked(params, 'type'), ...flagIn(params, 'started'), ...page },
+            options,
+          )
         }
         columns={columns(!useCaller().isConfined)}
         isCostly={params.has('payload')}

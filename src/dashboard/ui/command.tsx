@@ -26,15 +26,19 @@ function isRepeatClick({ detail }: MouseEvent): boolean {
   return detail > 1
 }
 
+/** What to tell the user of a change. A `shortfall` says that only part of it was made, and stays until it is dismissed. */
+export type Outcome = string | { shortfall: string }
+
 /** Sends a change, shows the text that `send` returns as a toast, and refetches all that is on the page. */
 function useChange<Input>(
-  send: (input: Input) => Promise<string>,
+  send: (input: Input) => Promise<Outcome>,
   onError: (error: Error) => void,
-): UseMutationResult<string, Error, Input> {
+): UseMutationResult<Outcome, Error, Input> {
   const cache = useQueryClient()
   return useMutation({
     mutationFn: send,
-    onSuccess: (text) => toast(text),
+    onSuccess: (outcome) =>
+      typeof outcome === 'string' ? toast(outcome) : toast(outcome.shortfall, 'failed'),
     onError(error) {
       recheckCallerAfter(error)
       onError(error)
@@ -58,7 +62,7 @@ export interface ConfirmationProps {
   isReady?: boolean
   /** A reason to ask once more before this form is sent, if there is one. */
   caution?(form: FormData): string | undefined
-  send(form: FormData): Promise<string>
+  send(form: FormData): Promise<Outcome>
   onClose(): void
   children: ReactNode
 }

@@ -21,3 +21,12 @@ export function Field({ label, fault, children }: FieldProps): ReactNode {
     </div>
   )
 }
+
+export function Checkbox({ name, children }: { name: string; children: ReactNode }): ReactNode {
+  return (
+    <label className="row">
+      <input type="checkbox" name={name} />
+      {children}
+    </label>
+  )
+}

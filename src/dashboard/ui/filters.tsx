@@ -27,6 +27,14 @@ export function picked<Name extends string>(
   }
 }
 
+/** A parameter that is `true` or `false`, if it has a value. It throws for any other. */
+export function flagIn<Name extends string>(params: URLSearchParams, name: Name): { [N in Name]?: boolean } {
+  const text = params.get(name)
+  if (text && text !== 'true' && text !== 'false')
+    throw new Error(`${name} is "${text}". Give true or false.`)
+  return (text ? { [name]: text === 'true' } : {}) as { [N in Name]?: boolean }
+}
+
 /** What runs and signals are both searched by. It throws for a payload or a period that it cannot read. */
 export function criteriaOf(params: URLSearchParams): Omit<SignalFilter, 'type'> {
   const { payload, last } = picked(params, 'payload', 'last')
@@ -63,6 +71,27 @@ export function TextFilter({ name, label }: { name: string; label: string }): Re
   return <Field label={label}>{(field) => <ParamInput {...field} name={name} />}</Field>
 }
 
+export function FlagFilter(props: {
+  name: string
+  label: string
+  ifTrue: string
+  ifFalse: string
+}): ReactNode {
+  const { name, label, ifTrue, ifFalse } = props
+  const value = useRoute().params.get(name) ?? ''
+  return (
+    <Field label={label}>
+      {(field) => (
+        <select {...field} value={value} onChange={({ target }) => setParams({ [name]: target.value })}>
+          <option value="">Any</option>
+          <option value="true">{ifTrue}</option>
+          <option value="false">{ifFalse}</option>
+        </select>
+      )}
+    </Field>
+  )
+}
+
 /** It suggests the busiest tenants, and takes any other. */
 export function TenantInput(props: ComponentProps<'input'>): ReactNode {
   const list = useId()
@@ -94,7 +123,7 @@ export function PayloadFilter(): ReactNode {
   return (
     <Field label="Payload">
       {(field) => (
-        <ParamInput {...field} name="payload" className="mono" placeholder="order.id=123, or JSON" />
+        <ParamInput {...field} name="payload" className="mono" placeholder="order.id=123" />
       )}
     </Field>
   )

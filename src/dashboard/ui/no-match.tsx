@@ -7,9 +7,10 @@ import { Empty } from './states.js'
 
 /** Says what was searched for, and how to search payloads for the same text. */
 export function NoMatch({ noun, children }: { noun: string; children?: ReactNode }): ReactNode {
-  const { resourceId, errorMessage, payload } = picked(
+  const { resourceId, uniqueKey, errorMessage, payload } = picked(
     useRoute().params,
     'resourceId',
+    'uniqueKey',
     'errorMessage',
     'payload',
   )
@@ -18,6 +19,7 @@ export function NoMatch({ noun, children }: { noun: string; children?: ReactNode
   return (
     <Empty icon={SearchX} title={`No ${noun} matches`} action={<ClearFilters />}>
       {resourceId && `Resource ids were searched for “${resourceId}”, which must match whole. `}
+      {uniqueKey && `Unique keys were searched for “${uniqueKey}”, which must match whole. `}
       {errorMessage && `The errors of failed runs were searched for “${errorMessage}”, in that case. `}
       {payload &&
         `Payloads were searched for ${payload}. Fields need their full path, and values must match whole. `}

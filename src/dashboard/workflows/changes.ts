@@ -1,6 +1,7 @@
 // Compares two versions of a workflow. Steps are matched by name, as an upgrade matches them, so a step that moved or
 // lies deep inside another is still compared with itself.
 import type { Workflow } from '../../client/index.js'
+import { isFunction } from '../../definition/function-shape.js'
 import { allSteps } from '../../definition/walk.js'
 
 type Fields = Record<string, unknown>
@@ -18,7 +19,7 @@ const BOOKKEEPING = ['id', 'version', 'isEnabled', 'createdAt', 'updatedAt', 'ne
 
 export function definitionOf(workflow: Workflow): Fields {
   const { name, steps, ...others } = workflow
-  const fields = Object.entries({ name, ...others, steps })
+  const fields = Object.entries({ name, ...others, ...(!isFunction(workflow) && { steps }) })
   return Object.fromEntries(fields.filter(([field]) => !BOOKKEEPING.includes(field)))
 }
 

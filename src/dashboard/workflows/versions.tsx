@@ -1,14 +1,17 @@
 import { keepPreviousData, type UseQueryResult, useQuery } from '@tanstack/react-query'
 import type { ReactNode } from 'react'
 import type { Workflow } from '../../client/index.js'
+import { LIVE_STATUSES } from '../../types/records.js'
 import { href, setParams, useRoute } from '../app/route.js'
-import { api } from '../app/session.js'
+import { api, useCaller } from '../app/session.js'
 import { numeral } from '../text/numbers.js'
+import { POLL_MS } from '../ui/list.js'
 import { Card } from '../ui/page.js'
-import { Loaded, Loading } from '../ui/states.js'
+import { Loaded, Loading, Stale } from '../ui/states.js'
 import { type Column, Table } from '../ui/table.js'
 import { Moment } from '../ui/time.js'
 import { type Change, changesBetween, describeChange, valueText } from './changes.js'
+import { Upgrade } from './upgrade.js'
 
 /** What the table of versions shows of one. */
 export interface VersionSummary extends Pick<Workflow, 'id' | 'version' | 'updatedAt'> {
@@ -39,36 +42,76 @@ export async function readVersions(id: string, abortSignal: AbortSignal): Promis
   return summaries
 }
 
+/** Each version with the runs that an upgrade could move. */
 export function Versions({ versions, shown }: { versions: VersionSummary[]; shown: Workflow }): ReactNode {
+  const { id } = shown
+  const { isOperator } = useCaller()
+  const newest = versions.at(-1)?.version ?? 0
+  const { data: counts, error } = useQuery({
+    queryKey: ['runs by version', id],
+    queryFn: ({ signal }) => api.countRunsByVersion(id, { abortSignal: signal }),
+    select: (all) => new Map(all.map((each) => [each.version, each])),
+    refetchInterval: POLL_MS * 3,
+  })
+  const runs = (title: string, field: 'unfinished' | 'failed', status: string): Column<VersionSummary> => ({
+    title,
+    width: title.length * 6 + 28,
+    isNumber: true,
+    cell({ version }) {
+      const count = counts?.get(version)?.[field]
+      if (!count) return <span className="muted">{counts ? 0 : '–'}</span>
+      return (
+        <a
+          className="above"
+          href={href('runs', { definitionId: id, definitionVersion: `${version}`, status })}
+        >
+          {numeral(count)}
+        </a>
+      )
+    },
+  })
   return (
     <Card title="Versions">
-      <Table
-        label="Versions"
-        rows={versions.toReversed()}
-        keyOf={({ version }) => `${version}`}
-        columns={[
-          {
-            title: 'Version',
-            width: 104,
-            cell: ({ id, version }) => (
-              <a
-                className="row-link"
-                href={href('workflows', id, { version: `${version}` })}
-                aria-current={version === shown.version}
-              >
-                Version {version}
-              </a>
-            ),
-          },
-          { title: 'Changes', cell: ({ changes }) => <span className="message">{changes}</span> },
-          {
-            title: 'Saved',
-            width: 144,
-            isNumber: true,
-            cell: (each) => <Moment at={each.updatedAt} isMuted />,
-          },
-        ]}
-      />
+      <Stale error={error} />
+      {/* biome-ignore lint/a11y/noNoninteractiveTabindex: the keyboard must be able to scroll it */}
+      <div className="scrolls versions" tabIndex={0}>
+        <Table<VersionSummary>
+          label="Versions"
+          rows={versions.toReversed()}
+          keyOf={({ version }) => `${version}`}
+          columns={[
+            {
+              title: 'Version',
+              cell: ({ version, changes }) => (
+                <div className="row wrap apart">
+                <div>
+                  <a
+                    className="row-link"
+                    href={href('workflows', id, { version: `${version}` })}
+                    aria-current={version === shown.version}
+                  >
+                    Version {version}
+                  </a>
+                  <span className="message muted">{changes}</span>
+                </div>
+                {isOperator && version < newest && counts?.has(version) && (
+                  <span className="above"><Upgrade id={id} from={version} to={newest} /></span>
+                )}
+                </div>
+              ),
+            },
+            {
+              title: 'Saved',
+              width: 136,
+              from: 'medium',
+              isNumber: true,
+              cell: (each) => <Moment at={each.updatedAt} isMuted />,
+            },
+            runs('Unfinished', 'unfinished', LIVE_STATUSES.join(',')),
+            runs('Failed', 'failed', 'failed'),
+          ]}
+        />
+      </div>
     </Card>
   )
 }
@@ -95,7 +138,7 @@ function Changes({ from, to }: { from: Workflow; to: Workflow }): ReactNode {
     ),
   })
   return (
-    <div className="changes">
+    <div className="wordy">
       <Table
         label="Changes"
         rows={changes}

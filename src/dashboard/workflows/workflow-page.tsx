@@ -1,9 +1,11 @@
 import { useQuery } from '@tanstack/react-query'
-import { type ReactNode, useState } from 'react'
+import { type ReactNode, useMemo, useState } from 'react'
 import type { Workflow } from '../../client/index.js'
+import { isFunction } from '../../definition/function-shape.js'
 import { allSteps } from '../../definition/walk.js'
 import { href, useRoute } from '../app/route.js'
 import { api, statusOf } from '../app/session.js'
+import { drawWorkflow } from '../graph/draw.js'
 import { Graph } from '../graph/graph.js'
 import { fullMomentOf, span } from '../text/times.js'
 import { POLL_MS } from '../ui/list.js'
@@ -13,9 +15,10 @@ import { Notice } from '../ui/status.js'
 import { Ago, Moment } from '../ui/time.js'
 import { Value } from '../ui/value.js'
 import { definitionOf } from './changes.js'
+import { RecentCalls } from './recent-calls.js'
 import { WorkflowSwitch } from './switch.js'
 import { Comparison, readVersions, useVersion, type VersionSummary, Versions } from './versions.js'
-import { scheduleOf, tenantWord } from './words.js'
+import { scheduleOf, tenantWord, termsOf } from './words.js'
 
 function Ticks({ ticks }: { ticks: string[] }): ReactNode {
   return (
@@ -53,9 +56,9 @@ function WorkflowFacts({ workflow }: { workflow: Workflow }): ReactNode {
         'Canceled by': code(workflow.cancelOn?.map(({ signal }) => signal).join(', ')),
         Timeout: timeoutMs !== undefined && span(timeoutMs),
         'Expires after': expiresAfterMs !== undefined && span(expiresAfterMs),
-        Concurrency: concurrency?.limit,
-        Throttle: throttle && `${throttle.limit} in ${span(throttle.windowMs)}`,
-        Debounce: debounce && span(debounce.windowMs),
+        Concurrency: concurrency && `${concurrency.limit}${termsOf(concurrency)}`,
+        Throttle: throttle && `${throttle.limit} in ${span(throttle.windowMs)}${termsOf(throttle)}`,
+        Debounce: debounce && `${span(debounce.windowMs)}${termsOf(debounce)}`,
       }}
     />
   )
@@ -98,6 +101,7 @@ function Caveats({ shown, versions, isDeleted }: BodyProps): ReactNode {
 function WorkflowBody(props: BodyProps): ReactNode {
   const { shown, versions, current } = props
   const [selected, setSelected] = useState<string>()
+  const drawing = useMemo(() => drawWorkflow(shown), [shown])
   const step = [...allSteps(shown)].find(({ name }) => name === selected)
   const ticks = current?.version === shown.version && current.nextTicks
   return (
@@ -105,27 +109,32 @@ function WorkflowBody(props: BodyProps): ReactNode {
       <Caveats {...props} />
       {shown.description && <p className="muted">{shown.description}</p>}
       <WorkflowFacts workflow={shown} />
-      <div className="card tall">
-        <Graph
-          workflow={shown}
-          selected={selected}
-          onSelect={(name) => setSelected(name === selected ? undefined : name)}
-        />
-      </div>
+      {isFunction(shown) ? (
+        <RecentCalls workflow={shown} />
+      ) : (
+        <div className="card tall">
+          <Graph
+            drawing={drawing}
+            selected={selected}
+            onSelect={(name) => setSelected(name === selected ? undefined : name)}
+          />
+        </div>
+      )}
+      {step && (
+        <div className="card padded values">
+          <Value title={`Step ${step.name}`} value={step} lines={40} />
+        </div>
+      )}
       <div className="columns">
         <div className="stack">
-          {!step && <Comparison versions={versions} shown={shown} />}
-          <div className="card padded values">
-            <Value
-              title={step ? `Step ${step.name}` : 'Definition'}
-              value={step ?? definitionOf(shown)}
-              lines={40}
-            />
-          </div>
+          <Versions versions={versions} shown={shown} />
+          <Comparison versions={versions} shown={shown} />
         </div>
         <div className="stack">
           {ticks && <Ticks ticks={ticks} />}
-          <Versions versions={versions} shown={shown} />
+          <div className="card padded values">
+            <Value title="Definition" value={definitionOf(shown)} lines={40} />
+          </div>
         </div>
       </div>
     </>
@@ -154,11 +163,15 @@ export function WorkflowPage({ id }: { id: string }): ReactNode {
     <Page
       title={shown?.name ?? 'Workflow'}
       within={['Workflows', id]}
+      beside={shown && isFunction(shown) && <span className="tag">function</span>}
       actions={
         shown && (
           <>
             {current && <WorkflowSwitch workflow={current} />}
-            <a className="button after" href={href('runs', { definitionId: id })}>
+            <a className="button after" href={href('schedules', { definitionId: id })}>
+              See its schedules
+            </a>
+            <a className="button" href={href('runs', { definitionId: id })}>
               See its runs
             </a>
           </>

@@ -2,6 +2,7 @@ import { SearchX, Workflow as WorkflowIcon } from 'lucide-react'
 import type { ReactNode } from 'react'
 import { ALL_TENANTS } from '../../base/limits.js'
 import type { Workflow } from '../../client/index.js'
+import { isFunction } from '../../definition/function-shape.js'
 import { href, useRoute } from '../app/route.js'
 import { api, useCaller } from '../app/session.js'
 import { ClearFilters, picked, TenantFilter, TextFilter } from '../ui/filters.js'
@@ -28,11 +29,12 @@ function Start({ workflow }: { workflow: Workflow }): ReactNode {
 const COLUMNS: Column<Workflow>[] = [
   {
     title: 'Workflow',
-    cell: ({ id, name, key, tenantId }) => (
+    cell: ({ id, name, key, tenantId, steps }) => (
       <>
         <a className="row-link" href={href('workflows', id)}>
           {name}
         </a>
+        {isFunction({ steps }) && <span className="tag after">function</span>}
         <code className="muted after" data-from="wide">
           {key}
         </code>
