@@ -52,7 +52,8 @@ export function launch(name = BROWSER) {
 export const button = (page: Page, name: string) => page.getByRole('button', { name, exact: true })
 export const region = (page: Page, name: string) => page.getByRole('region', { name, exact: true })
 export const heading = (page: Page) => page.locator('.heading')
-export const rows = (page: Page) => page.locator('tbody tr')
+/** A signal's outcomes are left out, so that its page counts only its runs. */
+export const rows = (page: Page) => page.locator('table:not([aria-label=Outcomes]) tbody tr')
 export const hasRows = (page: Page, count: number) =>
   expect.poll(() => rows(page).count(), { timeout: 20_000 }).toBe(count)
 

@@ -584,7 +584,9 @@ suite.each(browsers())('the dashboard, on call, in %s', { timeout: 120_000 }, (b
     await expect.poll(firstRow).toBe(firstRows[2])
 
     const scrolled = () => page.evaluate('Math.round(scrollY)')
-    await rows(page).nth(30).evaluate((row) => row.scrollIntoView({ block: 'center' }))
+    await rows(page)
+      .nth(30)
+      .evaluate((row) => row.scrollIntoView({ block: 'center' }))
     const left = await page.evaluate('new Promise(requestAnimationFrame).then(() => Math.round(scrollY))')
     expect(left).toBeGreaterThan(500)
     await rows(page).nth(30).getByRole('link').click()
