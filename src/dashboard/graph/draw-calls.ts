@@ -39,9 +39,7 @@ export function precursorsOf(groups: Map<string, Step[]>): Map<string, Set<strin
   const precursors = new Map([...groups.keys()].map((title) => [title, new Set<string | undefined>()]))
   // The calls that the body made together follow every outcome that it was given since it last made one.
   let before = new Set<string | undefined>([undefined])
-  for (const [after, together] of [...groupBy(calls, (call) => call.after ?? 0)].sort(
-    ([a], [b]) => a - b,
-  )) {
+  for (const [after, together] of [...groupBy(calls, (call) => call.after ?? 0)].sort(([a], [b]) => a - b)) {
     const news = new Set<string | undefined>()
     while ((ended.at(-1)?.order ?? Number.POSITIVE_INFINITY) <= after) news.add(ended.pop()?.title)
     if (news.size > 0) before = news

@@ -17,6 +17,8 @@ export function Causes({ details }: { details?: ErrorDetails }): ReactNode {
 export function ErrorChain({ details }: { details?: ErrorDetails }): ReactNode {
   if (!details) return null
   const links = chainOf(details)
+  // Without its stack, which a confined caller does not get, a plain error has nothing to add to its message.
+  if (links.every(({ title, frames }) => title === 'Error' && frames.length === 0)) return null
   const text = links.map((link) => [headline(link), ...link.frames].join('\n    ')).join('\n')
   return (
     <section className="value" aria-label="Error details">

@@ -122,9 +122,7 @@ export function TenantFilter(): ReactNode {
 export function PayloadFilter(): ReactNode {
   return (
     <Field label="Payload">
-      {(field) => (
-        <ParamInput {...field} name="payload" className="mono" placeholder="order.id=123" />
-      )}
+      {(field) => <ParamInput {...field} name="payload" className="mono" placeholder="order.id=123" />}
     </Field>
   )
 }

@@ -44,7 +44,12 @@ async function prepare({ id, from, to }: Move, ofCaller: RunFilter): Promise<Pre
     api.getWorkflowVersion(id, to),
     match({ ...ofCaller, definitionId: id, definitionVersion: from, status: [...LIVE_STATUSES, 'failed'] }),
   ])
-  return { filter, isForAllTenants: now.tenantId === ALL_TENANTS && !ofCaller.tenantId, removed: namesOnlyIn(old, now), added: namesOnlyIn(now, old) }
+  return {
+    filter,
+    isForAllTenants: now.tenantId === ALL_TENANTS && !ofCaller.tenantId,
+    removed: namesOnlyIn(old, now),
+    added: namesOnlyIn(now, old),
+  }
 }
 
 /** Only the user can tell a step that was renamed from one that was replaced. */
@@ -137,7 +142,7 @@ function UpgradeDialog({ move, onClose }: { move: Move; onClose(): void }): Reac
       <p>
         What has finished does not run again, and open delays and waits keep their deadlines. Later steps
         follow version {move.to}. A failed run stays failed until it is retried.
-{prepared.data?.isForAllTenants && ' This is for the runs of all tenants.'}
+        {prepared.data?.isForAllTenants && ' This is for the runs of all tenants.'}
       </p>
       {prepared.data && <RenameFields {...prepared.data} renames={renames} onChange={setRenames} />}
       <div className="stack" aria-live="polite">

@@ -84,19 +84,21 @@ export function Versions({ versions, shown }: { versions: VersionSummary[]; show
               title: 'Version',
               cell: ({ version, changes }) => (
                 <div className="row wrap apart">
-                <div>
-                  <a
-                    className="row-link"
-                    href={href('workflows', id, { version: `${version}` })}
-                    aria-current={version === shown.version}
-                  >
-                    Version {version}
-                  </a>
-                  <span className="message muted">{changes}</span>
-                </div>
-                {isOperator && version < newest && counts?.has(version) && (
-                  <span className="above"><Upgrade id={id} from={version} to={newest} /></span>
-                )}
+                  <div>
+                    <a
+                      className="row-link"
+                      href={href('workflows', id, { version: `${version}` })}
+                      aria-current={version === shown.version}
+                    >
+                      Version {version}
+                    </a>
+                    <span className="message muted">{changes}</span>
+                  </div>
+                  {isOperator && version < newest && counts?.has(version) && (
+                    <span className="above">
+                      <Upgrade id={id} from={version} to={newest} />
+                    </span>
+                  )}
                 </div>
               ),
             },
