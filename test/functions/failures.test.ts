@@ -159,6 +159,25 @@ describe('retryRun', () => {
     expect(await run.result()).toBe(true)
   })
 
+  it('keeps each result with its own chain, where chains share names', async () => {
+    let isDown = true
+    const run = await kit.run(({ step }) =>
+      Promise.all(
+        [1, 2, 3].map(async (n) => {
+          await step.sleep('nap', n * 1000)
+          const first = await step.run('work', () => n, n === 1 ? { compensate() {} } : {})
+          await step.sleep('nap', '5s')
+          return [first, await step.run('work', () => (n === 2 && isDown ? fail() : n))].join()
+        }),
+      ),
+    )
+    await kit.clock.advance('1m')
+    isDown = false
+    await retry(run)
+    await kit.clock.advance('1m')
+    expect(await run.result()).toEqual(['1,1', '2,2', '3,3'])
+  })
+
   it('runs again each failed step after which no other began, and reopens the stopped ones', async () => {
     let isDown = true
     const run = await kit.run(async ({ step }) => {

@@ -42,6 +42,25 @@ describe('a function', () => {
     expect(types).toEqual(['step_scheduled', 'step_started', 'step_completed'])
   })
 
+  it('is debounced and scheduled as a workflow is', async () => {
+    const started = []
+    const body = async ({ trigger }) => void started.push(trigger.payload.by)
+    await kit.engine.deploy(defineFunction('digest', 'edited', body, { debounce: { windowMs: '10s' } }))
+    for (const by of ['first edit', 'last edit']) await emit('edited', { payload: { by } })
+    await kit.clock.advance('10s')
+    const schedule = { tenantId: 'acme', key: 'hourly' }
+    await kit.engine.upsertSchedule({
+      ...schedule,
+      workflow: 'digest',
+      cronExpression: '0 * * * *',
+      payload: { by: 'tick' },
+    })
+    await kit.clock.advance('1h')
+    await kit.engine.deleteSchedule(schedule)
+    await kit.clock.advance('10s')
+    expect(started).toEqual(['last edit', 'tick'])
+  })
+
   it('has no output when it returns nothing', async () => {
     expect(await (await kit.run(async () => {})).result()).toBeUndefined()
   })

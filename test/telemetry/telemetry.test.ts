@@ -139,6 +139,31 @@ describe('traces', { timeout: 90_000 }, () => {
     expect(worker.stdout() + JSON.stringify(emit.attributes)).not.toContain('secret')
   })
 
+  it("have a span for each of a function's attempts, and none for a step that is only replayed", async () => {
+    const here = traceHere()
+    const engine = await (await sandbox()).engine()
+    await engine.deploy(
+      defineFunction('traced', 'order.placed', async ({ step }) => {
+        await step.run('before', () => trace.getTracer('app').startSpan('provider call').end())
+        await step.sleep('nap', 1)
+        await step.run('after', () => 1)
+      }),
+    )
+    await engine.start()
+    await runsOf(engine, (await within(REQUEST, () => engine.emit(signal()))).id)
+    const names = new Map(here().map((span) => [span.spanContext().spanId, span.name]))
+    expect(
+      here()
+        .map((span) => `${names.get(span.parentSpanContext?.spanId)} > ${span.name}`)
+        .sort(),
+    ).toEqual([
+      'emit order.placed > step after',
+      'emit order.placed > step before',
+      'step before > provider call',
+      'undefined > emit order.placed',
+    ])
+  })
+
   it('stay apart for signals that share a batch, follow their sampling, and begin anew for a replay', async () => {
     const here = traceHere()
     const engine = await (await sandbox()).engine()
