@@ -171,3 +171,11 @@ test("keeps a function's graph small, however many names it computes", () => {
   const edges = edgesOf(many((n) => String(n).replace(/\d/g, (digit) => 'abcdefghij'[digit])))
   expect([edges.length, edges.at(-1)]).toEqual([40, 'di > 4,961 more names'])
 })
+
+test('bounds the edges between names that a function calls in every order, and leaves no box without one', () => {
+  const letters = [...'abcdefghijklmnopqrstuvwxyz']
+  const names = letters.flatMap((one) => letters.flatMap((other) => [one, other]))
+  const precursors = edgesOf(names.map((name, n) => [name, n, n + 1])).map((line) => line.split(' > ')[0])
+  expect(precursors.filter(Boolean)).toHaveLength(26)
+  expect(precursors.join('+').split('+')).toHaveLength(60)
+})

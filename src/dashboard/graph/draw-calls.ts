@@ -11,6 +11,8 @@ import { type Drawing, Sketch } from './sketch.js'
 const MOST_NAMESAKES = 5
 /** The calls that find no room among this many boxes share the last. */
 const MOST_BOXES = 40
+/** More edges are slow to lay out, and cannot be followed by eye. Past this, a box gets only its first. */
+const MOST_EDGES = 60
 
 /** A name without the numbers and ids in it, such as `charge-…` for `charge-17`. */
 function patternOf(name: string): string {
@@ -37,6 +39,13 @@ export function precursorsOf(groups: Map<string, Step[]>): Map<string, Set<strin
   const ended = calls.flatMap(({ title, order }) => (order === undefined ? [] : { title, order }))
   ended.sort((a, b) => b.order - a.order)
   const precursors = new Map([...groups.keys()].map((title) => [title, new Set<string | undefined>()]))
+  let edges = 0
+  function connect(from: string | undefined, to: string): void {
+    const known = precursors.get(to) as Set<string | undefined>
+    if (from === to || known.has(from) || (edges >= MOST_EDGES && known.size > 0)) return
+    known.add(from)
+    edges++
+  }
   // The calls that the body made together follow every outcome that it was given since it last made one.
   let before = new Set<string | undefined>([undefined])
   for (const [after, together] of [...groupBy(calls, (call) => call.after ?? 0)].sort(([a], [b]) => a - b)) {
@@ -44,7 +53,7 @@ export function precursorsOf(groups: Map<string, Step[]>): Map<string, Set<strin
     while ((ended.at(-1)?.order ?? Number.POSITIVE_INFINITY) <= after) news.add(ended.pop()?.title)
     if (news.size > 0) before = news
     for (const title of new Set(together.map((call) => call.title)))
-      for (const from of before) if (from !== title) precursors.get(title)?.add(from)
+      for (const from of before) connect(from, title)
   }
   return precursors
 }
