@@ -273,10 +273,10 @@ describe('a failed run', () => {
   )
 
   test('keeps the key of its failed step in a switch that has yet to choose again', async () => {
-    const pick = (when, input) => ({
+    const pick = (when, input, ...before) => ({
       type: 'switch',
       name: 'pick',
-      cases: [{ when, steps: [action('charge', { input })] }],
+      cases: [{ when, steps: [...before, action('charge', { input })] }],
     })
     const flow = await define([pick('true', 'fail')])
     const id = await flow.start()
@@ -284,6 +284,8 @@ describe('a failed run', () => {
       await flow.save([pick('1 < 2', input)])
       expect(await flow.upgrade()).toEqual(NONE_REFUSED)
     }
+    await flow.save([pick('1 < 2', 'mended', action('load'))])
+    expect((await flow.upgrade()).refused).toMatchObject([{ reason: expect.stringContaining('"charge"') }])
     await kit.engine.retryRun(id)
     await kit.drain()
     expect((await kit.engine.getRun(id)).context.charge).toBe('mended')

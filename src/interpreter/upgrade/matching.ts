@@ -4,7 +4,7 @@ import { descriptionOf } from '../../definition/step-types.js'
 import { allSteps, childLists, stepsByName } from '../../definition/walk.js'
 import { present } from '../../types/records.js'
 import type { StoredStep, WorkflowSpec } from '../../types/workflows.js'
-import type { Version } from '../model.js'
+import type { Step, Version } from '../model.js'
 import type { Entered } from './progress.js'
 import { UpgradeRefusal } from './refusal.js'
 
@@ -129,7 +129,17 @@ export class Matching {
       this.#refuseAt(step, 'has in another container')
   }
 
-  #refuseAt({ name }: StoredStep, fault: string): never {
+  /** Refuses if one of these steps has made an attempt, and would make its next in `list` under another idempotency key. */
+  refuseNewKeys(steps: Step[], list: StoredStep[]): void {
+    const names = new Set(Array.from(allSteps({ steps: list }), ({ name }) => name))
+    const tried = steps.find(
+      ({ type, name, startedAt, state }) =>
+        type === 'action' && startedAt !== null && !state.settled && names.has(this.newName(name)),
+    )
+    if (tried) this.#refuseAt(tried, 'has in another position of its switch, with another idempotency key')
+  }
+
+  #refuseAt({ name }: Pick<StoredStep, 'name'>, fault: string): never {
     throw new UpgradeRefusal(
       `The run is in the step ${quote(name)}, which version ${this.target.version} ${fault}.`,
     )

@@ -274,7 +274,8 @@ class Planner {
     const { step, after } = match
     const lists = ownLists(after)
     const chosen = entered.find(({ sequence }) => sequence.number === step.state.chosen)
-    for (const other of entered) if (other !== chosen) yield* this.#planEarlierCase(after, other)
+    for (const other of entered)
+      if (other !== chosen) yield* this.#planEarlierCase(after, other, isAhead && !chosen)
     if (!chosen) {
       if (isAhead) for (const list of lists) this.#expect(list, repeatAround(step.path), outlook)
       return
@@ -290,14 +291,15 @@ class Planner {
    * For a case that the `switch` chose once, and may choose again. It cannot have a layout, so its steps keep their
    * state and their idempotency keys only if the target has them in the same positions.
    */
-  *#planEarlierCase(after: StoredStep, entered: Entered): Flow {
+  *#planEarlierCase(after: StoredStep, entered: Entered, choosesAgain: boolean): Flow {
     const list = descriptionOf(after.type)?.listAt?.(after, entered.sequence.number, undefined) ?? []
     const isInPlace = entered.list
       .slice(0, entered.steps.length)
       .every((before, index) => list[index] !== undefined && this.#matching.find(before) === list[index])
-    if (isInPlace) yield* this.#layOut(entered, list, new Outlook(), false)
-    else
-      this.#plan.abandoned.push(...this.#progress.steps.filter(({ path }) => path.startsWith(entered.path)))
+    if (isInPlace) return void (yield* this.#layOut(entered, list, new Outlook(), false))
+    const steps = this.#progress.steps.filter(({ path }) => path.startsWith(entered.path))
+    if (choosesAgain) this.#matching.refuseNewKeys(steps, ownLists(after).flat())
+    this.#plan.abandoned.push(...steps)
   }
 
   /** For a `parallel` or a `graph`. A branch or node that the target adds is run, if its container has not ended. */
