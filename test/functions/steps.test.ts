@@ -341,6 +341,7 @@ describe('step.action, step.sleep and step.emit', () => {
     const run = await kit.run(async ({ step }) => {
       try {
         await step.sleep('hour', '1h')
+        await step.sleep('text', new Date(until.getTime() - 1000).toISOString())
         await step.sleep('date', until)
       } catch {
         events.push('catch')

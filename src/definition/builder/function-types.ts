@@ -120,7 +120,7 @@ export interface FunctionSteps<Payload = Record<string, unknown>, Services = NoS
   ): Promise<Stored<Awaited<Result>> | (IsReplaySafe extends false ? undefined : never)>
   /** Runs a registered action as a job of its own, with its queue and limits, and gives its `data`. */
   action<Data = unknown>(name: string, call: ActionCall): Promise<Data>
-  /** Waits for a duration, or until a time. */
+  /** Waits for a duration, or until a time, which is a `Date` or its ISO text. */
   sleep(name: string, until: Duration | Date): Promise<void>
   /** Waits for a signal or, without `signal`, for an answer. */
   wait<Answer = Record<string, unknown>, OnTimeout extends 'fail' | 'continue' = 'fail'>(

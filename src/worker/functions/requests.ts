@@ -13,6 +13,7 @@ import {
   standardSchema,
 } from '../../base/arguments.js'
 import { invalidOption, MillraceError, quote, refusal } from '../../base/errors.js'
+import { storedTime } from '../../base/iso-time.js'
 import { canonicalJson, isRecord, type Json, JsonFault, toJson } from '../../base/json.js'
 import type { Limits } from '../../base/limits.js'
 import { readField } from '../../base/readable.js'
@@ -175,8 +176,9 @@ function action([given]: unknown[], context: RequestContext): CallRequest {
 function sleep([until]: unknown[], context: RequestContext): CallRequest {
   if (until === undefined)
     throw invalidOption('delayMs', 'is required. Pass a duration such as "5m", or a Date.')
-  const fields =
-    until instanceof Date ? { at: isoText(until, 'at') } : validate('delay', { delayMs: until }, context)
+  // A `Date` that has been a step's result, or part of a payload, is text by now.
+  const at = until instanceof Date ? isoText(until, 'at') : typeof until === 'string' && storedTime(until)
+  const fields = at ? { at } : validate('delay', { delayMs: until }, context)
   return { stepType: 'delay', fields }
 }
 
