@@ -94,10 +94,7 @@ export class AppTransaction {
   /** The step's success, if an attempt has committed it. Call it before `run`. */
   async recall(): Promise<Success | undefined> {
     const { db, gone } = this.#workerContext
-    this.#found = await retryDuringOutage(
-      () => gone,
-      () => findResult(db, this.#claim),
-    )
+    this.#found = await retryDuringOutage(gone, () => findResult(db, this.#claim))
     return this.#found.result ? fromCommitted(this.#found.result) : undefined
   }
 
@@ -139,10 +136,7 @@ export class AppTransaction {
   async #awaitCommit(): Promise<void> {
     const { db, gone } = this.#workerContext
     try {
-      await retryDuringOutage(
-        () => gone,
-        () => awaitTask(db, this.#claim),
-      )
+      await retryDuringOutage(gone, () => awaitTask(db, this.#claim))
     } catch (error) {
       if (!isContention(error)) throw error
       await this.#awaitCommit()

@@ -190,10 +190,7 @@ export class Attempt {
     const wasAborted = this.#controller?.signal.aborted
     if (wasAborted && outcome.kind === 'failed' && outcome.error.code !== 'STEP_TIMEOUT') return
     for (const change of stepLimitUpdatesFor(this.stepLimits, this.claim.step, outcome))
-      await retryDuringOutage(
-        () => gone,
-        () => updateStepLimit(db, change),
-      )
+      await retryDuringOutage(gone, () => updateStepLimit(db, change))
   }
 
   /** Gives nothing when there is no outcome to commit: the step was put back to wait, or is a function's body. */
@@ -204,10 +201,7 @@ export class Attempt {
     const registered =
       this.inline?.handler ??
       knownHandler(this.#workerContext, claim) ??
-      (await retryDuringOutage(
-        () => gone,
-        () => findHandler(this.#workerContext, claim),
-      ))
+      (await retryDuringOutage(gone, () => findHandler(this.#workerContext, claim)))
     const found = withMock(registry, claim, registered)
     const isMissing = typeof found === 'string'
     if ((isMissing || found.isLimited) && claim.step.task?.startedAt !== undefined) {

@@ -1,6 +1,5 @@
-// Applies a worker's events (outcomes, logs, due messages) to their runs, and commits them in batches. There are two
-// ways.
-// A top-level step's outcome is applied to the copy of the run that came with its claim, and written in one
+// Applies a worker's events (outcomes, logs, due messages) to their runs, and commits them in batches, in one of two
+// ways. A top-level step's outcome is applied to the copy of the run that came with its claim, and written in one
 // statement, which succeeds only if the run is unchanged. Any other event, and any that fails that way, goes through
 // a transaction that locks and reads its run first. Neither way waits for a locked run: its event moves to a later
 // batch, and the rest of the batch goes ahead.
@@ -39,18 +38,22 @@ export interface RunEvent {
   runId: string
   /** Events of different tenants take turns. It is empty where the tenant is not known. */
   tenantId: string
-  /** It is part of one tenant's backlog, and goes straight to the batches for heavy tenants. */
-  isBulk?: boolean
-  /** Called when the event moves to the batches for heavy tenants. */
-  onHeavy?(): void
   apply(runState: RunState): Flow<unknown>
   /** The step that it concerns. What the steps of a batch will need is read in one go. */
   path?: string
   /** The run as this worker last saw it, when nothing else is likely to have changed it. Only the first try uses it. */
   known?: RunState
   offer?: SlotOffer
-  wasPostponed?: boolean
+  /** The size of the data that it stores, by which it weighs more in a batch. */
   bytes?: number
+}
+
+/** How the sweep of due messages steers an event between the batches, and hears where it goes. */
+export interface Routing {
+  /** The event is part of one tenant's backlog, and goes straight to the batches for heavy tenants. */
+  isBulk?: boolean
+  /** Called when the event moves to the batches for heavy tenants. */
+  onHeavy?(): void
 }
 
 export interface Applied {
@@ -142,18 +145,22 @@ function appliedOf(
 export class Committer {
   readonly #runtime: Runtime
   readonly #db: Db
+  readonly #gone: AbortSignal
   readonly #unlocked: Batcher<RunEvent, Tried>
   readonly #reports: Batcher<RunEvent, Tried>
   /** Timers can fall due in their thousands, so they have batches of their own. */
   readonly #deliveries: Batcher<RunEvent, Tried>
   /** For the events of heavy tenants, one tenant at a time. See `commit/turn.ts`. */
   readonly #heavy: Batcher<RunEvent, Tried>
+  readonly #postponed = new WeakSet<RunEvent>()
   /** The latest batch of `#deliveries`. */
   #delivering: Promise<PromiseSettledResult<Tried>[]> | undefined
 
-  constructor(runtime: Runtime, db: Db, concurrency: number) {
+  /** Once `gone` has fired, an event that finds its run locked is not tried again. */
+  constructor(runtime: Runtime, db: Db, concurrency: number, gone: AbortSignal) {
     this.#runtime = runtime
     this.#db = db
+    this.#gone = gone
     const batcher = (
       maxInFlight: number,
       maxWeight: number,
@@ -164,8 +171,8 @@ export class Committer {
         maxInFlight,
         run,
         maxWeight,
-        weigh: ({ bytes = 0, wasPostponed }) =>
-          (wasPostponed ? POSTPONED_WEIGHT : 1) + bytes / BYTES_PER_WEIGHT,
+        weigh: (event) =>
+          (this.#postponed.has(event) ? POSTPONED_WEIGHT : 1) + (event.bytes ?? 0) / BYTES_PER_WEIGHT,
         keyOf: ({ tenantId }) => tenantId,
         oneKeyPerBatch,
         isShared: affectsWholeBatch,
@@ -182,20 +189,20 @@ export class Committer {
   }
 
   /** An event for a run that no longer exists has the result `undefined`. */
-  async submit(event: RunEvent, gone: AbortSignal): Promise<Applied> {
+  async submit(event: RunEvent, routing?: Routing): Promise<Applied> {
     const locked = event.path === undefined ? this.#deliveries : this.#reports
     let batcher = event.known ? this.#unlocked : locked
     for (let pauseMs = 0; ; pauseMs = Math.min(pauseMs * 1.5 + 1, SLOWEST_RETRY_MS)) {
-      if (event.isBulk || this.#runtime.reader.heavyTenants.has(event.tenantId)) batcher = this.#heavy
-      if (batcher === this.#heavy) event.onHeavy?.()
+      if (routing?.isBulk || this.#runtime.reader.heavyTenants.has(event.tenantId)) batcher = this.#heavy
+      if (batcher === this.#heavy) routing?.onHeavy?.()
       const tried = await batcher.submit(event).catch((error): Tried => {
         if (isContention(error)) return BUSY
         throw error
       })
       if (tried !== BUSY && tried !== POSTPONED) return tried
-      gone.throwIfAborted()
+      this.#gone.throwIfAborted()
       if (tried === BUSY && batcher !== this.#unlocked) await sleep(pauseMs * (0.5 + Math.random()))
-      event.wasPostponed ||= tried === POSTPONED
+      if (tried === POSTPONED) this.#postponed.add(event)
       batcher = tried === POSTPONED ? this.#heavy : locked
     }
   }

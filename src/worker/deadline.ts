@@ -26,10 +26,7 @@ export function isNearExpiry({ runState, step }: Claim, now: number): boolean {
 
 /** Asks the database's clock, since the worker's estimate is not exact. */
 export async function hasExpired({ db, gone }: WorkerContext, { runState }: Claim): Promise<boolean> {
-  const now = await retryDuringOutage(
-    () => gone,
-    () => db.readClock(),
-  )
+  const now = await retryDuringOutage(gone, () => db.readClock())
   return now >= (expiryOf(runState) ?? Number.POSITIVE_INFINITY)
 }
 
@@ -62,16 +59,12 @@ function readRunsAbove(db: Db, claim: Claim): Promise<RunAbove[]> {
 
 /** Delivers a due timeout of the claim's run or of an ancestor, and says whether the handler must not be called. */
 export async function stopIfOverdue({ db, committer, gone }: WorkerContext, claim: Claim): Promise<boolean> {
-  const line = await retryDuringOutage(
-    () => gone,
-    () => readRunsAbove(db, claim),
-  )
+  const line = await retryDuringOutage(gone, () => readRunsAbove(db, claim))
   const first = line.findIndex(({ mustStop }) => mustStop)
   if (first < 0) return line[0]?.isClaimStopped ?? true
   for (const { id: runId } of line.slice(first))
-    await retryDuringOutage(
-      () => gone,
-      () => committer.submit({ runId, tenantId: claim.runState.run.tenantId, apply: deliverDue }, gone),
+    await retryDuringOutage(gone, () =>
+      committer.submit({ runId, tenantId: claim.runState.run.tenantId, apply: deliverDue }),
     )
   return true
 }

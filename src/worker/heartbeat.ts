@@ -55,10 +55,7 @@ export class Heartbeat {
    */
   async start(): Promise<void> {
     const late = AbortSignal.timeout(START_WITHIN_MS)
-    await retryDuringOutage(
-      () => late,
-      () => this.#tryBeat(),
-    )
+    await retryDuringOutage(late, () => this.#tryBeat())
     this.#beating = this.#keepBeating()
   }
 

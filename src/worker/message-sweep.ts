@@ -9,7 +9,7 @@ import { deliverDue } from '../interpreter/messages.js'
 import type { Flow } from '../interpreter/needs.js'
 import type { RunState } from '../interpreter/run-state.js'
 import { isTooNew } from '../interpreter/too-new.js'
-import type { RunEvent } from './committer.js'
+import type { Routing, RunEvent } from './committer.js'
 import { type DueRun, takeDueRuns, takeDueRunsOf } from './messages-sql.js'
 import type { WorkerContext } from './worker-context.js'
 
@@ -30,7 +30,7 @@ interface Delivery {
 
 export class MessageSweep {
   readonly #workerContext: WorkerContext
-  readonly #submit: (event: RunEvent) => Promise<unknown>
+  readonly #submit: (event: RunEvent, routing: Routing) => Promise<unknown>
   readonly #common: SingleFlight
   readonly #ownSweeps = new Map<string, Promise<void>>()
   readonly #delivering = new Set<Delivery>()
@@ -43,7 +43,7 @@ export class MessageSweep {
 
   constructor(
     workerContext: WorkerContext,
-    submit: (event: RunEvent) => Promise<unknown>,
+    submit: (event: RunEvent, routing: Routing) => Promise<unknown>,
     isActive: () => boolean,
   ) {
     this.#workerContext = workerContext
@@ -149,10 +149,11 @@ export class MessageSweep {
       if (isTooNew(runState.version)) this.#leftVersions.set(versionKey(runState.version), true)
       return deliverDue(runState)
     }
+    const routing = { onHeavy, isBulk: this.#ownSweeps.has(tenantId) }
     const delivery: Delivery = {
       tenantId,
-      done: this.#submit({ runId, tenantId, apply, onHeavy, isBulk: this.#ownSweeps.has(tenantId) }).finally(
-        () => this.#delivering.delete(delivery),
+      done: this.#submit({ runId, tenantId, apply }, routing).finally(() =>
+        this.#delivering.delete(delivery),
       ),
     }
     this.#delivering.add(delivery)

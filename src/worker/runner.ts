@@ -129,9 +129,8 @@ export class Runner {
       ({ handler }) => registry.handlers.get(unguardedHandler(handler))?.isLimited ?? true,
     )
     const reserve = new Set(limited.map(({ id }) => id))
-    const claims = await retryDuringOutage(
-      () => gone,
-      () => claim(db, runtime.reader, { workerId, firstFence, ids, reserve }, this.recent.take),
+    const claims = await retryDuringOutage(gone, () =>
+      claim(db, runtime.reader, { workerId, firstFence, ids, reserve }, this.recent.take),
     ).catch((error) => {
       logFault(error)
       return []
@@ -167,10 +166,9 @@ export class Runner {
       isClosed: () => this.#slots.isClosed,
       quarantine: () => this.#slots.quarantine(fence),
       acquire: (request) =>
-        retryDuringOutage(
-          () => gone,
-          () => this.#acquiring.submit(request),
-        ).finally(() => this.#noteHeldPartitions(attempt)),
+        retryDuringOutage(gone, () => this.#acquiring.submit(request)).finally(() =>
+          this.#noteHeldPartitions(attempt),
+        ),
       offerSlot: () => {
         offered = this.#slots.offer()
         const holder = { workerId, fence: offered }
@@ -202,10 +200,7 @@ export class Runner {
     const held = attempt.claim
     const seen =
       alreadyRead(held) ??
-      (await retryDuringOutage(
-        () => this.#workerContext.gone,
-        () => this.#preparing.submit(held),
-      ))
+      (await retryDuringOutage(this.#workerContext.gone, () => this.#preparing.submit(held)))
     // The handler is not called. The commit that gives the step back finds the signal, and cancels the run.
     if (heedsCancelOn(held.runState) && (await this.#hasCancelSignal(held)))
       attempt.abort('A signal has canceled the run.')
@@ -214,18 +209,15 @@ export class Runner {
 
   /** Gives back a step whose workflow this worker is too old for, without calling its handler. */
   async #decline({ runState, step: { path }, holder }: Claim): Promise<undefined> {
-    const { committer, gone } = this.#workerContext
+    const { committer } = this.#workerContext
     const apply = (current: RunState): Flow<boolean> =>
       report(current, { path, holder, outcome: { kind: 'released' } })
-    await committer.submit({ runId: runState.run.id, tenantId: runState.run.tenantId, path, apply }, gone)
+    await committer.submit({ runId: runState.run.id, tenantId: runState.run.tenantId, path, apply })
   }
 
   async #hasCancelSignal(held: Claim): Promise<boolean> {
     for (let batcher = this.#seekingCancel.shared; ; batcher = this.#seekingCancel.heavy) {
-      const found = await retryDuringOutage(
-        () => this.#workerContext.gone,
-        () => batcher.submit(held),
-      )
+      const found = await retryDuringOutage(this.#workerContext.gone, () => batcher.submit(held))
       if (found !== POSTPONED) return found
     }
   }

@@ -216,7 +216,7 @@ export class StreamWriter {
   }
 
   #persist<Result>(work: () => Promise<Result>): Promise<Result> {
-    return retryDuringOutage(() => this.#workerContext.gone, work)
+    return retryDuringOutage(this.#workerContext.gone, work)
   }
 
   #tooLarge(): MillraceError {

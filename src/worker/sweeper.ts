@@ -21,7 +21,7 @@ import { fanOutPage } from '../signals/fan-out.js'
 import { routeEndings, routeSignals } from '../signals/routing.js'
 import { instruments, labelsOf } from '../telemetry/metrics.js'
 import { describeHandler } from '../workflows/registry.js'
-import type { Applied, RunEvent } from './committer.js'
+import type { Applied, Routing, RunEvent } from './committer.js'
 import { OVERDUE_MS } from './heartbeat.js'
 import type { HeartbeatResult } from './heartbeat-sql.js'
 import { MessageSweep, TOO_NEW } from './message-sweep.js'
@@ -81,7 +81,7 @@ export class Sweeper {
     this.#sweeps = {
       messages: new MessageSweep(
         workerContext,
-        (event) => this.#submit(event),
+        (event, routing) => this.#submit(event, routing),
         () => !this.isSuspended && !this.#isStopped,
       ),
       ticks: singleFlight(async () => {
@@ -201,21 +201,18 @@ export class Sweeper {
    * A transition that can never succeed fails its run. Any other failure is only logged, and a later sweep tries
    * again.
    */
-  #submit(event: RunEvent): Promise<unknown> {
-    const { committer, gone, logFault } = this.#workerContext
+  #submit(event: RunEvent, routing?: Routing): Promise<unknown> {
+    const { committer, logFault } = this.#workerContext
     const failRun = (error: unknown): Promise<Applied> => {
       if (!this.#isHopeless(event.runId, error)) throw error
-      return committer.submit(
-        {
-          runId: event.runId,
-          tenantId: event.tenantId,
-          apply: (runState) => failUnstorable(runState, reasonOf(error)),
-        },
-        gone,
-      )
+      return committer.submit({
+        runId: event.runId,
+        tenantId: event.tenantId,
+        apply: (runState) => failUnstorable(runState, reasonOf(error)),
+      })
     }
     return committer
-      .submit(event, gone)
+      .submit(event, routing)
       .then((applied) => {
         this.#faults.delete(event.runId)
         return applied

@@ -48,16 +48,19 @@ const FIRST_RETRY_MS = 25
 const SLOWEST_RETRY_MS = 500
 const SETUP_RETRY_MS = 1000
 
-/** Tries `work` until the database is back, or until `signal` fires. It must be safe to repeat. */
+/**
+ * Tries `work` until the database is back, or until `signal` fires. It must be safe to repeat. A signal that is costly
+ * to make can be given as a function, which is called only in an outage.
+ */
 export async function retryDuringOutage<Result>(
-  signal: () => AbortSignal,
+  signal: AbortSignal | (() => AbortSignal),
   work: () => Promise<Result>,
 ): Promise<Result> {
   for (let pauseMs = FIRST_RETRY_MS; ; pauseMs = Math.min(pauseMs * 2, SLOWEST_RETRY_MS)) {
     try {
       return await work()
     } catch (error) {
-      if (!isOutage(error) || signal().aborted) throw error
+      if (!isOutage(error) || (typeof signal === 'function' ? signal() : signal).aborted) throw error
       await sleep(pauseMs)
     }
   }
@@ -70,10 +73,7 @@ export async function submitUntilStored(
 ): Promise<Applied> {
   for (;;) {
     try {
-      return await retryDuringOutage(
-        () => gone,
-        () => committer.submit(event, gone),
-      )
+      return await retryDuringOutage(gone, () => committer.submit(event))
     } catch (error) {
       if (classify(error) !== 'setup') throw error
       logFault(error, { tenantId: event.tenantId, runId: event.runId })

@@ -115,7 +115,7 @@ export class Worker implements LocalWorker {
       wasConnectedSince: (time) => this.#heartbeat.wasConnectedSince(time),
       gone: this.#gone.signal,
       emitter: new Emitter(runtime, () => db),
-      committer: new Committer(runtime, db, concurrency),
+      committer: new Committer(runtime, db, concurrency, this.#gone.signal),
       streamAppender: streamAppender(db, runtime.limits.streamBytes),
     }
 

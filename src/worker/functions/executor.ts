@@ -211,13 +211,11 @@ export class Executor {
       behind <= MOST_REVISIONS_BEHIND
     const body = fits ? kept.body : this.#newBody(claim, code)
     if (run.state.steps > 1 && !(fits && body.compensations)) {
-      await retryDuringOutage(
-        () => this.#workerContext.gone,
-        () =>
-          this.#reading.submit({
-            runState,
-            flow: readCalls(body.ledger, run, fits ? kept.revision : undefined),
-          }),
+      await retryDuringOutage(this.#workerContext.gone, () =>
+        this.#reading.submit({
+          runState,
+          flow: readCalls(body.ledger, run, fits ? kept.revision : undefined),
+        }),
       )
     }
     body.resume(runState)
