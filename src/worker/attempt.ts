@@ -3,9 +3,9 @@
 //   1. Find the handler. If this worker lacks it, leave the step for a worker that has it.
 //   2. Acquire the step's limits. If one has no room, the step goes back to wait.
 //   3. Begin `ctx.tx` for a transactional handler, and check that the run has not timed out, expired or been canceled.
-//   4. Call the handler, under its timeout.
+//   4. Call the handler, under its timeout (`invoke.ts`).
 //   5. Store the rest of what it streamed, and commit the outcome with its last logs, retrying for as long as the
-//      database is away.
+//      database is away (`reporter.ts`).
 //
 // A function's body takes the place of steps 4 and 5 with an execution (see `functions/`), which makes an attempt of
 // its own for each inline call.
@@ -15,15 +15,14 @@ import { newId } from '../base/ids.js'
 import { after } from '../base/timing.js'
 import { wakeWorkers } from '../commit/publish.js'
 import type { Claim } from '../commit/tasks.js'
-import { classify, isOutage, reasonOf } from '../db/errors.js'
+import { isOutage } from '../db/errors.js'
 import { bodyOf } from '../definition/builder/function.js'
 import type { FunctionBody } from '../definition/builder/function-types.js'
 import { isFunction } from '../definition/function-shape.js'
 import { heedsCancelOn } from '../interpreter/cancel-on.js'
 import { isBody } from '../interpreter/functions/calls.js'
 import { definitionOf } from '../interpreter/lists.js'
-import { type Holder, type LogEntry, NOW, type Outcome } from '../interpreter/model.js'
-import { type Report, report } from '../interpreter/outcomes.js'
+import { type Holder, NOW, type Outcome } from '../interpreter/model.js'
 import { isCleanUp } from '../interpreter/paths.js'
 import type { RunState } from '../interpreter/run-state.js'
 import type { Surroundings } from '../interpreter/scope.js'
@@ -36,17 +35,19 @@ import { stepLimitsOf, stepLimitUpdatesFor } from './action-limits.js'
 import { AppTransaction } from './app-transaction.js'
 import type { HandlersTransaction } from './attempt-context.js'
 import { AttemptLog, type Notes } from './attempt-log.js'
-import { refuseUnexposed, refuseUnexposedSteps } from './automation-guard.js'
-import type { Applied, RunEvent, SlotOffer } from './committer.js'
+import { refuseUnexposed } from './automation-guard.js'
+import type { Applied, SlotOffer } from './committer.js'
 import { hasExpired, isNearDeadline, isNearExpiry, stopIfOverdue } from './deadline.js'
 import { findHandler, knownHandler, withMock } from './find-handler.js'
 import { contextFor } from './handler-context.js'
 import { interruption } from './interruptions.js'
+import { invokeHandler } from './invoke.js'
 import { idsOf, observed } from './observe.js'
-import { checkInputs, failure, outcomeOfReturn, outcomeOfThrow } from './results.js'
+import { type InlineCall, Reporter } from './reporter.js'
+import { failure, outcomeOfThrow } from './results.js'
 import { StepTransaction } from './step-transaction.js'
 import { StreamWriter } from './stream-writer.js'
-import { retryDuringOutage, submitUntilStored, type WorkerContext } from './worker-context.js'
+import { retryDuringOutage, type WorkerContext } from './worker-context.js'
 
 const RELEASED: Outcome = { kind: 'released' }
 const NOT_STARTED: Outcome = { kind: 'released', notStarted: true }
@@ -68,16 +69,6 @@ export interface AttemptHost {
   findCompensation(body: FunctionBody): Promise<Handler>
 }
 
-export type Told = Omit<Report, 'path' | 'holder'>
-
-/** A call of a function whose code is in the body. It has no task, and reports through the body's checkpoints. */
-export interface InlineCall {
-  handler: Handler
-  tell(told: Told): Promise<Pick<Applied, 'next'>>
-  /** The same report as an event, for the step's own transaction. */
-  eventFor(told: Told): RunEvent
-}
-
 export class Attempt {
   readonly claim: Claim
   readonly inline: InlineCall | undefined
@@ -88,6 +79,7 @@ export class Attempt {
   readonly #workerContext: WorkerContext
   readonly #host: AttemptHost
   readonly #attemptLog: AttemptLog
+  readonly #reporter: Reporter
   #controller: AbortController | undefined
   #tx: StepTransaction | undefined
   #streamWriter: StreamWriter | undefined
@@ -102,8 +94,9 @@ export class Attempt {
     this.#workerContext = workerContext
     this.claim = claim
     this.#host = host
+    this.#reporter = new Reporter(workerContext, this)
     this.#attemptLog = new AttemptLog(workerContext.runtime.limits.logsPerAttempt, this.#now, (notes) =>
-      this.#tell(notes).catch((error) => workerContext.logFault(error, idsOf(claim))),
+      this.#reporter.send(notes).catch((error) => workerContext.logFault(error, idsOf(claim))),
     )
   }
 
@@ -171,7 +164,7 @@ export class Attempt {
 
   /** Gives the step back after an error of the engine's own, such as a failure to read its context. */
   async giveUp(error: unknown): Promise<void> {
-    await this.#tell({ outcome: await this.#outcomeOfFault(error) })
+    await this.#reporter.send({ outcome: await this.#outcomeOfFault(error) })
   }
 
   #outcomeOfFault(error: unknown): Outcome | Promise<Outcome> {
@@ -279,7 +272,7 @@ export class Attempt {
     const message = `This worker has no ${describeHandler(claim.handler)}. The step waits for a worker that has.`
     runtime.throttledLogger.log('warn', message, idsOf(claim))
     if (claim.heldBy !== 'handler') {
-      await this.#tell({ logs: [{ id: newId('log'), level: 'warn', message, at: NOW }] })
+      await this.#reporter.send({ logs: [{ id: newId('log'), level: 'warn', message, at: NOW }] })
     }
     await this.#host.acquire({ claim, stepLimits: [], unhandled: true })
     wakeWorkers(runtime, this.#workerContext.db)
@@ -293,11 +286,12 @@ export class Attempt {
   ): Promise<Outcome> {
     const ctx = newContext()
     const appTx = this.#appTx
-    if (!appTx) return this.#call(handler, ctx, () => this.#invoke(handler, ctx))
+    if (!appTx)
+      return this.#call(handler, ctx, () => invokeHandler(this.#workerContext, this.claim, handler, ctx))
     const invoke = (): Promise<Outcome> =>
       appTx.run(async (session) => {
         await this.#discardStream()
-        const outcome = await this.#invoke(handler, newContext(session))
+        const outcome = await invokeHandler(this.#workerContext, this.claim, handler, newContext(session))
         return this.#streamWriter?.close(outcome) ?? outcome
       })
     return this.#call(handler, ctx, invoke).then((outcome) => appTx.settle(outcome))
@@ -341,39 +335,6 @@ export class Attempt {
     })
   }
 
-  async #invoke(handler: Handler, ctx: WorkflowContext): Promise<Outcome> {
-    const { middleware } = this.#workerContext.settings
-    if (handler.options.inputSchema || handler.options.configSchema) await checkInputs(handler, ctx)
-    const from = async (position: number): Promise<unknown> => {
-      const layer = middleware[position]
-      return layer ? layer(ctx, () => from(position + 1)) : handler.call(ctx)
-    }
-    const outcome = await outcomeOfReturn(
-      await from(0),
-      handler,
-      this.claim,
-      this.#workerContext.runtime.throttledLogger,
-    )
-    refuseUnexposedSteps(this.#workerContext, this.claim, outcome)
-    return outcome
-  }
-
-  #event(told: Told, offer?: SlotOffer): RunEvent {
-    if (this.inline) return this.inline.eventFor(told)
-    const { runState, step, holder } = this.claim
-    const { path } = step
-    const bytes = told.outcome?.kind === 'succeeded' ? told.outcome.data?.text.length : 0
-    return {
-      runId: runState.run.id,
-      tenantId: runState.run.tenantId,
-      path,
-      offer,
-      bytes,
-      apply: (current) =>
-        report(current, { path, holder, stepLimits: this.stepLimits.map(({ key }) => key), ...told }),
-    }
-  }
-
   /** The run as the claim read it, unless something else is likely to have changed it since. */
   #known(): RunState | undefined {
     const { runState, step } = this.claim
@@ -382,62 +343,21 @@ export class Attempt {
       : undefined
   }
 
-  #tell(told: Told, offer?: SlotOffer, known?: RunState): Promise<Pick<Applied, 'next'>> {
-    return (
-      this.inline?.tell(told) ??
-      submitUntilStored(this.#workerContext, { known, ...this.#event(told, offer) })
-    )
-  }
-
-  async #record(given: Outcome, notes: Notes, offer: RunEvent['offer']): Promise<Pick<Applied, 'next'>> {
+  async #record(given: Outcome, notes: Notes, offer: SlotOffer | undefined): Promise<Pick<Applied, 'next'>> {
     const tx = this.#tx
     if (!tx || given.kind !== 'succeeded') {
       const outcome = tx ? await tx.rollBack(given, this.#isRunning) : given
-      return this.#store(outcome, notes, offer, this.#known())
+      return this.#reporter.sendOutcome(outcome, notes, offer, this.#known())
     }
     // A transition that cancels the run, or looks for stopped children, locks the run's tasks. Inside a transaction
     // the run must be locked before them to avoid a deadlock, so those cases read the run again with a lock.
     const { runState } = this.claim
     const known = heedsCancelOn(runState) || runState.run.state.aborting > 0 ? undefined : this.#known()
-    const committed = await tx.commit({ known, ...this.#event({ outcome: given, ...notes }, offer) })
-    // The failed commit has changed the claim's copy of the run, so `#store` must read the run again.
-    return 'result' in committed ? committed : this.#store(committed, notes, offer)
-  }
-
-  /**
-   * Commits the outcome. If the database refuses the data, it tries without the logs, and then with a failure in the
-   * outcome's place, so that the step always ends.
-   */
-  async #store(
-    outcome: Outcome,
-    notes: Notes,
-    offer: RunEvent['offer'],
-    known?: RunState,
-  ): Promise<Pick<Applied, 'next'>> {
-    const reasonFor = (error: unknown): string => {
-      if (classify(error) === 'outage' || this.#workerContext.gone.aborted) throw error
-      this.#workerContext.logFault(error, idsOf(this.claim))
-      return reasonOf(error)
-    }
-    try {
-      return await this.#tell({ outcome, ...notes }, offer, known)
-    } catch (error) {
-      const reason = reasonFor(error)
-      if (notes.logs?.length || notes.progress) {
-        const message = `The last logs of this attempt could not be stored: ${reason}`
-        const logs: LogEntry[] = [{ id: newId('log'), level: 'warn', message, at: NOW }]
-        const applied = await this.#tell({ outcome, logs }).catch(reasonFor)
-        if (typeof applied !== 'string') return applied
-      }
-      const standIn =
-        outcome.kind === 'failed'
-          ? failure(
-              outcome.error.code,
-              `The handler failed, and its error could not be stored: ${reason}`,
-              outcome.retryable,
-            )
-          : failure('INVALID_RESULT', `The result could not be stored: ${reason}`, false)
-      return this.#tell({ outcome: standIn })
-    }
+    const committed = await tx.commit({
+      known,
+      ...this.#reporter.eventFor({ outcome: given, ...notes }, offer),
+    })
+    // The failed commit has changed the claim's copy of the run, so the run must be read again.
+    return 'result' in committed ? committed : this.#reporter.sendOutcome(committed, notes, offer)
   }
 }

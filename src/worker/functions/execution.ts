@@ -10,8 +10,9 @@ import type { Run, Step } from '../../interpreter/model.js'
 import { BODY_PATH } from '../../interpreter/paths.js'
 import type { LogLevel } from '../../types/records.js'
 import type { Handler } from '../../workflows/registry.js'
-import type { Attempt, InlineCall, Told } from '../attempt.js'
+import type { Attempt } from '../attempt.js'
 import { logEntry, overflowEntry } from '../attempt-log.js'
+import type { AttemptNews, InlineCall } from '../reporter.js'
 import type { WorkerContext } from '../worker-context.js'
 import { type Body, MOST_STRAY_MS } from './body.js'
 import type { ExtraSlots } from './extra-slots.js'
@@ -165,7 +166,7 @@ export class Execution {
     return this.#awaitStrayBody()
   }
 
-  /** The database's time, as of the last reply that told it. Each step starts on such a reply. */
+  /** The database's time, as of the last reply that news it. Each step starts on such a reply. */
   get #now(): number {
     return Math.max(this.#claimedAt, this.run.updatedAt as number, this.extraSlots.grantedAt)
   }
@@ -286,19 +287,19 @@ export class Execution {
     const startedAt = this.#now
     const step = { ...record, task: { holder: this.#claim.holder, startedAt } }
     const claim = { ...this.#claim, runState: journal.runState, step, quarantined: false }
-    const report = (told: Told): CallReport => ({
+    const report = (news: AttemptNews): CallReport => ({
       type: 'report',
       path: call.path,
       attempt: step.attempt,
       epoch: step.state.epoch,
       startedAt,
       isStopped: call.status === 'stopped',
-      ...told,
+      ...news,
     })
     const attempt = this.#host.newAttempt(claim, {
       handler: inlineHandler(this.#body, claim, code),
-      tell: (told) => journal.commit(report(told)).then(() => ({})),
-      eventFor: (told) => journal.eventFor([report(told)], call.path),
+      send: (news) => journal.commit(report(news)).then(() => ({})),
+      eventFor: (news) => journal.eventFor([report(news)], call.path),
     })
     this.#running.set(call, attempt)
     this.#hasProgressed = true
