@@ -18,7 +18,7 @@ function underWay(db: Db): SQL {
 export function runnableSince(db: Db): SQL {
   const { partitions, starts, stepLimits } = db.t
   const tenant = sql`l.tenant_id`
-  const byTenant = sql`select jsonb_object_agg(tenant_id, steps) from (select tenant_id, count(*) as steps from ${underWay(db)} group by 1) tenants`
+  const byTenant = sql`select jsonb_object_agg(tenant_id, steps) from (select tenant_id, sum(1 + extra_slots) as steps from ${underWay(db)} group by 1) tenants`
   const isAtQuota = sql`((${byTenant}) ->> l.tenant_id)::int4 >= ${tenantSetting(db, 'concurrency', tenant)}`
   const isInUse = sql`awaited.key = any(array(select unnest(gates) from ${underWay(db)}))
     or (select true from ${starts} s where s.key = awaited.key and expires_at > ${db.now} limit 1)

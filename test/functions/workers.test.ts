@@ -128,6 +128,23 @@ describe('steps side by side', () => {
     expect(capped.seen.most).toBe(2)
   })
 
+  it("that fill their tenant's concurrency do not make its waiting steps look stalled", async () => {
+    const engine = await worker({ concurrency: 4 })
+    await engine.setTenantLimits('acme', { concurrency: 2 })
+    const over = gate()
+    let started = 0
+    const hold = () => ++started && over.opened
+    await launch(engine, ({ step }) => Promise.all([step.run('a', hold), step.run('b', hold)]))
+    await until(() => started === 2)
+    const waiting = await launch(engine, async () => {})
+    const queue = async () => (await engine.getStats()).queues[0]
+    await until(async () => (await queue()).oldestReadyMs > 0)
+    expect((await engine.getRunSteps(waiting.id))[0].heldBy).toBe('tenantConcurrency')
+    expect((await queue()).oldestRunnableMs).toBe(0)
+    over.open()
+    await waiting.result()
+  })
+
   it('leave slots to another tenant', async () => {
     const engine = await worker({ concurrency: 4 })
     const busy = meter()
