@@ -21,7 +21,7 @@ export interface Filter {
   flag?: readonly [usage: string, help: string]
 }
 
-export interface RunFilterEntry extends Filter {
+interface RunFilterEntry extends Filter {
   /** What is compared with the value. `span` bounds the time of creation, which the code for paging applies. */
   matches:
     | { column: 'tenantId' | 'id' | 'definitionId' | 'definitionVersion' | 'status' | 'uniqueKey' }

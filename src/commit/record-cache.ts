@@ -1,4 +1,4 @@
-import { type SQL, sql } from 'drizzle-orm'
+import { sql } from 'drizzle-orm'
 import { LRUCache } from 'lru-cache'
 import type { Json } from '../base/json.js'
 import { MIB } from '../base/limits.js'
@@ -9,8 +9,9 @@ import { EVERY_TENANT, SPEC } from '../db/sql-terms.js'
 import type { Signal, Version } from '../interpreter/model.js'
 import { scopeOf } from '../interpreter/paths.js'
 import type { WorkflowSpec } from '../types/workflows.js'
+import { findAutomations, findForTenant, type WorkflowName } from './find-workflows.js'
 import { type StepRow, toSignal } from './rows.js'
-import { STAMP, versionStamp } from './stamps.js'
+import { STAMP } from './stamps.js'
 
 export interface VersionId {
   definitionId: string
@@ -29,57 +30,6 @@ export function versionIdOf(run: {
   versionStamp?: string
 }): VersionId {
   return { definitionId: run.definitionId, version: run.definitionVersion, stamp: run.versionStamp }
-}
-
-export interface Found extends VersionId {
-  isEnabled: boolean
-}
-
-interface WorkflowName {
-  tenantId: string
-  keyOrId: string
-}
-
-function numbered(names: WorkflowName[]): SQL {
-  return rowset('v', [...names.entries()], {
-    n: ['int4', ([n]) => n],
-    tenant_id: ['text', ([, name]) => name.tenantId],
-    name: ['text', ([, name]) => name.keyOrId],
-  })
-}
-
-/** What each key or id means to its tenant: the tenant's own workflow, else a shared one. */
-async function findForTenant(db: Db, names: WorkflowName[]): Promise<(Found | undefined)[]> {
-  const { definitions } = db.t
-  const rows = await db.hot<Found & { n: number }>(sql`
-    select v.n, d.id as "definitionId", d.version, ${versionStamp(db, 'd.id', 'd.version')} as stamp, d.is_enabled as "isEnabled"
-    from ${numbered(names)} left join lateral (select * from ${definitions} where id = v.name limit 1) named
-      on named.deleted_at is null and named.tenant_id in (v.tenant_id, ${EVERY_TENANT}),
-    lateral (
-      select * from (
-        select * from ${definitions} where id = named.id
-        union all
-        select * from ${definitions} where tenant_id = any(array[v.tenant_id, ${EVERY_TENANT}]) and deleted_at is null
-          and key = case when named.id is null then v.name else named.key end
-      ) c order by tenant_id = ${EVERY_TENANT} limit 1) d`)
-  const found = new Map(rows.map((row) => [row.n, row]))
-  return names.map((_, n) => found.get(n))
-}
-
-/** What each key, or else each id, means among its tenant's automations. */
-async function findAutomations(db: Db, names: WorkflowName[]): Promise<(Found | undefined)[]> {
-  const { definitions } = db.t
-  const rows = await db.hot<Found & { n: number }>(sql`
-    select v.n, d.id as "definitionId", d.version, ${versionStamp(db, 'd.id', 'd.version')} as stamp, d.is_enabled as "isEnabled"
-    from ${numbered(names)}, lateral (
-      select * from (
-        select * from ${definitions} where tenant_id = v.tenant_id and automation_key = v.name and deleted_at is null
-        union all
-        select * from (select * from ${definitions} where id = v.name limit 1) named
-        where tenant_id = v.tenant_id and automation_key is not null and deleted_at is null
-      ) c order by automation_key <> v.name limit 1) d`)
-  const found = new Map(rows.map((row) => [row.n, row]))
-  return names.map((_, n) => found.get(n))
 }
 
 /** Stands in for the memory that an entry takes besides its JSON. */

@@ -1,4 +1,4 @@
-// How rows are selected, and what they become.
+// Selects the rows of runs, steps and signals, and turns them into the interpreter's records.
 import { type SQL, sql } from 'drizzle-orm'
 import { digest } from '../base/ids.js'
 import type { Json } from '../base/json.js'

@@ -47,12 +47,11 @@ export interface PayloadChecker {
   checkChild(signal: Signal, parentRunId: string): void
 }
 
-export interface Hooks {
+interface Hooks {
   onStepComplete?: LifecycleHook<StepCompleteEvent>
   onRunComplete?: LifecycleHook<RunCompleteEvent>
 }
 
-/** What all parts of one engine share. */
 export interface Runtime {
   /** Tells this engine's notifications from others'. */
   readonly id: string

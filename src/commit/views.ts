@@ -1,3 +1,4 @@
+// Turns runs, steps, signals and logs into the records that users see. Each is a copy, so changing one affects nothing.
 import { stepRunId } from '../base/ids.js'
 import { Json } from '../base/json.js'
 import { defineLazy } from '../base/lazy.js'
@@ -24,8 +25,6 @@ import {
   type WorkflowRunSummary,
   type WorkflowStepRun,
 } from '../types/records.js'
-
-// The records that users see. Each is a copy, so changing one affects nothing.
 
 /** A larger value is parsed only when it is read, so a handler pays only for what it uses. */
 const EAGER_LENGTH = 2048

@@ -13,7 +13,7 @@ function nameOf(table: Table): string {
 }
 
 /** A parameter whose value is worked out each time that its statement runs. */
-export type Late<Input> = (input: Input) => unknown
+type Late<Input> = (input: Input) => unknown
 
 /**
  * Turns Drizzle's `sql` into text and values, whose numbers go on from `before`. The engine's statements are

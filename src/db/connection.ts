@@ -16,6 +16,10 @@ import {
 } from './errors.js'
 import { unescapeJson } from './escape.js'
 
+const SILENCE_TICK_MS = 500
+/** A statement that carries much data is given longer, at this rate. */
+const BYTES_PER_MS = 500
+
 const PARSERS: Record<number, (text: string) => unknown> = {
   16: (text) => text === 't',
   20: Number,
@@ -272,10 +276,6 @@ export class Connection {
     socketOf(this.client)?.destroy?.()
   }
 }
-
-const SILENCE_TICK_MS = 500
-/** A statement that carries much data is given longer, at this rate. */
-const BYTES_PER_MS = 500
 
 /**
  * Borrows a client. The server may close a connection in the same packet that opens it, and an `error` event with no

@@ -21,6 +21,11 @@ import { Escapable, fitEncoding } from './escape.js'
 import { dropIdleClients } from './pools.js'
 import type { Tables } from './schema/index.js'
 
+const MAX_TRIES = 20
+const READ_ONLY_TRIES = 3
+/** Shorter than the silence after which a connection is given up, so that a long wait for a lock is not taken for one. */
+const LOCK_TIMEOUT_MS = 3000
+
 /** One set of Millrace's tables, as found in the database. */
 export interface Installation {
   /** Made by the first migration. It tells this installation's jobs and notifications from any other's. */
@@ -78,7 +83,7 @@ export class Db {
         }
       }
     }
-    const opening = beginning(installation, policy)
+    const opening = beginStatement(installation, policy)
     const transactOn =
       (connection: Connection): Scope =>
       (work) =>
@@ -101,7 +106,7 @@ export class Db {
 
   /** On a connection that is in no transaction, so that each statement commits by itself. */
   static onSession(installation: Installation, connection: Connection): Db {
-    const opening = beginning(installation, { sessions: 'own' })
+    const opening = beginStatement(installation, { sessions: 'own' })
     return new Db(installation, (statement) => runAlone(connection, opening, statement))
   }
 
@@ -228,11 +233,6 @@ function runAlone(connection: Connection, opening: string, statement: Statement)
   })
 }
 
-const MAX_TRIES = 20
-const READ_ONLY_TRIES = 3
-/** Shorter than the silence after which a connection is given up, so that a long wait for a lock is not taken for one. */
-const LOCK_TIMEOUT_MS = 3000
-
 /** The settings of a transaction that the engine writes in. */
 export function transactionSettings({ idleTransactionMs }: Installation, isWorkers: boolean): string[] {
   return [
@@ -243,7 +243,10 @@ export function transactionSettings({ idleTransactionMs }: Installation, isWorke
   ].map((setting) => `set local ${setting}`)
 }
 
-function beginning(installation: Installation, { sessions }: Pick<ConnectionPolicy, 'sessions'>): string {
+function beginStatement(
+  installation: Installation,
+  { sessions }: Pick<ConnectionPolicy, 'sessions'>,
+): string {
   return [
     'begin isolation level read committed',
     ...transactionSettings(installation, sessions === 'own'),

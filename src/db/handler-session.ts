@@ -11,10 +11,7 @@ import { type Db, transactionSettings } from './db.js'
 import { unavailable } from './errors.js'
 import { textsOf } from './pools.js'
 import { type Rewritten, Savepoints } from './savepoints.js'
-import { assume, type Baseline, baselineOf, type Identity, READ_IDENTITY } from './session-state.js'
-
-/** Set for the length of the transaction, so it is gone if the handler has ended that. */
-const MARK = 'millrace.in_step'
+import { assume, type Baseline, baselineOf, type Identity, IN_STEP, READ_IDENTITY } from './session-state.js'
 
 /**
  * Has the server look every second whether the client is still there. Without it, the query of a handler
@@ -90,7 +87,7 @@ export class HandlerSession {
       const [, , begun] = await runAll(connection, [
         'begin isolation level read committed',
         `set local idle_in_transaction_session_timeout = ${db.installation.idleTransactionMs}`,
-        `select pg_backend_pid() as pid, current_setting('transaction_read_only') as "readOnly", set_config('${MARK}', 'on', true), ${WATCH_CLIENT}`,
+        `select pg_backend_pid() as pid, current_setting('transaction_read_only') as "readOnly", set_config('${IN_STEP}', 'on', true), ${WATCH_CLIENT}`,
       ])
       const { pid, readOnly } = begun?.rows[0] ?? {}
       // After a failover, the handler's writes would fail on the old primary and pass for its own fault.
@@ -121,7 +118,7 @@ export class HandlerSession {
   /** Ends the handler's use, runs its deferred constraints and triggers, and readies the session for the engine. */
   async takeOver(): Promise<'intact' | 'ended' | 'readOnly'> {
     const statements = [
-      `select current_setting('${MARK}', true) as mark, current_setting('transaction_read_only') as "readOnly"`,
+      `select current_setting('${IN_STEP}', true) as mark, current_setting('transaction_read_only') as "readOnly"`,
       // The timeouts that the handler set were for its own queries.
       'set local statement_timeout to default',
       'set local lock_timeout to default',

@@ -145,9 +145,9 @@ export function timeOf(column: string): SQL {
 }
 
 /** A table's columns under the names that its row type has. */
-export function fields(table: Table, alias: string, except: string[] = [], prefix = ''): SQL {
+export function fields(table: Table, alias: string, except: string[] = []): SQL {
   const columns = Object.entries(getTableColumns(table)).filter(([field]) => !except.includes(field))
-  return sql.raw(columns.map(([field, { name }]) => `${alias}.${name} as "${prefix}${field}"`).join(', '))
+  return sql.raw(columns.map(([field, { name }]) => `${alias}.${name} as "${field}"`).join(', '))
 }
 
 /** Reads a table's row from an array that holds the values of `fields`, beginning at `from`. */

@@ -6,6 +6,9 @@ import pg from 'pg'
 import type { Connection } from './connection.js'
 import { takeSetupQueries } from './pools.js'
 
+/** A setting that lasts as long as a handler's transaction, so it is gone if there is none, or the handler has ended it. */
+export const IN_STEP = 'millrace.in_step'
+
 /** The settings that decide what a statement may do, and how its text and times are read. */
 export interface Identity {
   authorization: string

@@ -49,7 +49,7 @@ export interface AdmitRequest {
   inFlight: InFlightPosition | undefined
 }
 
-export interface PartitionReport {
+interface PartitionReport {
   partition: string
   /** Where to go on from, or `''` if every tenant was considered. */
   cursor: string

@@ -78,7 +78,7 @@ export class Channel {
   async add(jobs: Job[]): Promise<void> {
     // `addBulk` uses an ioredis pipeline, which costs more than separate commands that leave in one write. Only a
     // Cluster needs it.
-    this.#gather('turn')
+    this.#cork('turn')
     if (this.isOrdered)
       await Promise.all(jobs.map(({ handler, id }) => this.#queue.add(handler, id, JOB_OPTIONS)))
     else
@@ -89,7 +89,7 @@ export class Channel {
 
   /** Fewer than `count` means that the queue is empty. */
   async take(count: number): Promise<Job[]> {
-    this.#gather('tick')
+    this.#cork('tick')
     const fetched = await Promise.all(Array.from({ length: count }, () => this.#next(this.#unfinished.pop())))
     const jobs = fetched.filter((job) => job !== undefined)
     this.#unfinished.push(...jobs)
@@ -109,7 +109,7 @@ export class Channel {
   }
 
   async #finishAll(): Promise<void> {
-    this.#gather('tick')
+    this.#cork('tick')
     await Promise.allSettled(
       this.#unfinished.splice(0).map((job) => job.moveToCompleted(null, this.#token, false)),
     )
@@ -158,7 +158,7 @@ export class Channel {
    * Corks the socket so that several commands leave in one write: all that are issued in this turn of the event loop,
    * or only those that are being issued now.
    */
-  #gather(until: 'turn' | 'tick'): void {
+  #cork(until: 'turn' | 'tick'): void {
     if (isCluster(this.#client)) return
     const { stream } = this.#client
     const uncork = (): void => stream?.uncork()

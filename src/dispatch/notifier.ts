@@ -31,7 +31,6 @@ export function parseHint(payload: string | undefined): Hint | undefined {
   }
 }
 
-/** Tells listening workers to look for work. It only shortens their wait: they would find it at their next heartbeat. */
 async function notifyWorkers(db: Db, payload: string): Promise<void> {
   await db.hot(sql`select pg_notify(${channelOf(db)}, ${payload})`)
 }

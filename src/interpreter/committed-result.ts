@@ -10,7 +10,7 @@ import type { RunState } from './run-state.js'
 
 export type Success = Outcome & { kind: 'succeeded' }
 
-/** As it is stored. */
+/** The run's value under `committedKey`, as it is stored. */
 interface CommittedResult {
   data?: unknown
   steps?: StoredStep[]

@@ -46,7 +46,7 @@ export interface DueMessage {
 }
 
 /** As many items as one read may bring, and whether there may be more after them. */
-export interface Portion<Item> {
+interface Portion<Item> {
   items: Item[]
   more: boolean
 }

@@ -105,7 +105,7 @@ export class RunState {
   readonly #readScopes = new Set<string>()
   #readAll: boolean
   #readLive = false
-  #deferredWork: Continuation[] = []
+  #continuations: Continuation[] = []
 
   constructor(run: Run, version: Version, signal: Signal, limits: Limits) {
     this.run = run
@@ -288,26 +288,26 @@ export class RunState {
    * handled, so that a long chain of steps needs no deep stack.
    */
   open(parent: Step | undefined, sequence: Sequence, index = 0): void {
-    this.#deferredWork.push({ to: 'enter', parent, sequence, index })
+    this.#continuations.push({ to: 'enter', parent, sequence, index })
   }
 
   /** Has the walk end a sequence, once the current event has been handled. */
   close(parent: Step | undefined, sequence: Sequence, error?: RunError): void {
-    this.#deferredWork.push({ to: 'close', parent, sequence, error })
+    this.#continuations.push({ to: 'close', parent, sequence, error })
   }
 
   get continuations(): number {
-    return this.#deferredWork.length
+    return this.#continuations.length
   }
 
   /** Takes the oldest continuation that `open` or `close` has left. */
   takeContinuation(): Continuation | undefined {
-    return this.#deferredWork.shift()
+    return this.#continuations.shift()
   }
 
   /** Drops the continuations in the sequences below `stopped`, or in the whole run. */
   dropContinuations(stopped?: Step): void {
-    this.#deferredWork = this.#deferredWork.filter(
+    this.#continuations = this.#continuations.filter(
       ({ parent, sequence }) => !isBelow(sequencePath(parent?.path, sequence), stopped?.path),
     )
   }
@@ -315,7 +315,7 @@ export class RunState {
   /** Leaves the stored run as it is. This copy may have changed all the same, and is of no further use. */
   discardChanges(): void {
     this.changes = new Changes()
-    this.#deferredWork = []
+    this.#continuations = []
   }
 
   /** Called by the store after a commit. Turns relative times into absolute ones, and returns what was committed. */

@@ -60,9 +60,9 @@ export interface StoredRunState extends Lineage {
   expiresAt?: number
   /** That time has passed: see `expiry.ts`. */
   expired?: boolean
-  /** An action returned a step that has a compensation. */
+  /** The run has a compensation that its workflow does not show: of a returned step, a call, or a step that an upgrade removed. */
   dynamicUndo?: boolean
-  /** An action returned a wait for a signal, which pruning cannot learn from the workflow. */
+  /** An action returned a wait for a signal, or a function called one, which pruning cannot learn from the workflow. */
   dynamicWait?: boolean
   /** Some loop or machine has had so many iterations that it keeps `shown`. */
   longLoop?: boolean

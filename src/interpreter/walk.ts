@@ -13,6 +13,7 @@ import type { RunError, SkipReason } from '../types/records.js'
 import { COST, pauseIfDue } from './budget.js'
 import { needsWithheld, noteWithheld } from './dry-run.js'
 import { cancelOnceIdle } from './expiry.js'
+import { hasOffers } from './functions/calls.js'
 import { stopRivals } from './functions/races.js'
 import { type Answer, type Move, STAY } from './kind.js'
 import { definitionOf, listOf, stepContextOf, topLevelPosition } from './lists.js'
@@ -181,7 +182,7 @@ export function* act(runState: RunState, step: Step, decide: () => Answer): Flow
       ? { to: 'skip', reason: 'dryRun' }
       : { to: 'fail', error: { code: error.code, message: error.message, stepName: step.name } }
   }
-  if (step.state.call?.offers?.length) wakeBody(runState)
+  if (hasOffers(step)) wakeBody(runState)
   switch (move.to) {
     case 'stay':
       return

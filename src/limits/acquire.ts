@@ -6,7 +6,6 @@
 //
 // Admission looks at limits too, but only to avoid claims that would be given up here. No counter of running steps is
 // stored: they are counted from the started tasks, so a crash cannot leak a place under a limit.
-import { digest } from '../base/ids.js'
 import type { Claim } from '../commit/tasks.js'
 import type { Db } from '../db/db.js'
 import { roomAt, type StepLimitState } from '../interpreter/step-limits.js'
@@ -19,6 +18,7 @@ import {
   lockStepLimits,
   readClaimStatuses,
   readStepLimits,
+  tenantLockKey,
 } from './step-limits-sql.js'
 
 export interface AcquireRequest {
@@ -38,9 +38,8 @@ export function acquire(db: Db, requests: AcquireRequest[]): Promise<(number | u
         ...stepLimit,
       })),
     )
-    // A tenant gets a lock row like a step limit's, so that workers check its concurrency one at a time.
     await lockStepLimits(tx, [
-      ...requests.map((request) => digest('tenant', tenantOf(request))),
+      ...requests.map((request) => tenantLockKey(tenantOf(request))),
       ...partitions.map(({ key }) => key),
     ])
     const statuses = new Map(

@@ -1,12 +1,11 @@
 // A function's body has one task, however many steps it runs side by side. So that admission and the tenant's
 // `concurrency` count those steps too, the task's row says how many slots the body holds beside its own.
 import { sql } from 'drizzle-orm'
-import { digest } from '../base/ids.js'
 import type { Claim } from '../commit/tasks.js'
 import type { Db } from '../db/db.js'
 import { rowset } from '../db/rowset.js'
 import { isPaused, tenantSetting } from '../db/rule-terms.js'
-import { lockStepLimits, runningCounts } from './step-limits-sql.js'
+import { claimRows, lockStepLimits, runningCounts, tenantLockKey } from './step-limits-sql.js'
 
 export interface SlotRequest {
   claim: Claim
@@ -33,11 +32,7 @@ function readStandings(tx: Db, claims: Claim[]): Promise<Standing[]> {
           or ${isPaused(tx, 'tenant', sql`k.tenant_id`)} or ${isPaused(tx, 'queue', sql`k.queue`)} then 0
         else ${tenantSetting(tx, 'concurrency', sql`k.tenant_id`)} - coalesce(((select by_tenant from running) ->> k.tenant_id)::int4, 0)
       end as room
-    from ${rowset('v', claims, {
-      id: ['text', ({ id }) => id],
-      worker_id: ['text', ({ holder }) => holder.workerId],
-      fence: ['int8', ({ holder }) => holder.fence],
-    })}, lateral (select * from ${tasks} where id = v.id and worker_id = v.worker_id and fence = v.fence
+    from ${claimRows(claims)}, lateral (select * from ${tasks} where id = v.id and worker_id = v.worker_id and fence = v.fence
       limit 1 for no key update skip locked) k`)
 }
 
@@ -50,7 +45,7 @@ export function setExtraSlots(db: Db, requests: SlotRequest[]): Promise<(SlotGra
   return db.transaction(async (tx) => {
     await lockStepLimits(
       tx,
-      claims.map(({ runState }) => digest('tenant', runState.run.tenantId)),
+      claims.map(({ runState }) => tenantLockKey(runState.run.tenantId)),
     )
     const standings = new Map((await readStandings(tx, claims)).map((standing) => [standing.id, standing]))
     const added = new Map<string, number>()

@@ -6,8 +6,7 @@
 // In the SQL, `gate` and `gates` are the stored names of step limits, and `lane` of a partition.
 import { type SQL, sql } from 'drizzle-orm'
 import { digest } from '../base/ids.js'
-import type { Claim } from '../commit/tasks.js'
-import { queuePartition } from '../commit/tasks.js'
+import { type Claim, queuePartition } from '../commit/tasks.js'
 import type { Db } from '../db/db.js'
 import { list, rowset } from '../db/rowset.js'
 import { isPaused, tenantSetting } from '../db/rule-terms.js'
@@ -64,6 +63,20 @@ export async function lockStepLimits(db: Db, keys: string[]): Promise<void> {
     from unnest(${list('text', [...new Set(keys)].sort())}) v(key) on conflict (key) do update set used_at = excluded.used_at`)
 }
 
+/** A tenant has a row like a step limit's under this key, so that workers check its concurrency one at a time. */
+export function tenantLockKey(tenantId: string): string {
+  return digest('tenant', tenantId)
+}
+
+/** The claims as a table `v`, with the columns by which `tasks` names a claim. */
+export function claimRows(claims: Claim[]): SQL {
+  return rowset('v', claims, {
+    id: ['text', ({ id }) => id],
+    worker_id: ['text', ({ holder }) => holder.workerId],
+    fence: ['int8', ({ holder }) => holder.fence],
+  })
+}
+
 export interface ClaimStatus {
   id: string
   /** Set if the claim started already, in a transaction whose reply was lost. */
@@ -82,11 +95,7 @@ export function readClaimStatuses(db: Db, claims: Claim[]): Promise<ClaimStatus[
     select k.id, k.started_at as "startedAt", ${isPaused(db, 'tenant', sql`k.tenant_id`)} or ${isPaused(db, 'queue', sql`k.queue`)} as paused,
       ${tenantSetting(db, 'concurrency', sql`k.tenant_id`)} as cap,
       coalesce(((select by_tenant from running) ->> k.tenant_id)::int4, 0) as "tenantRunning"
-    from ${rowset('v', claims, {
-      id: ['text', ({ id }) => id],
-      worker_id: ['text', ({ holder }) => holder.workerId],
-      fence: ['int8', ({ holder }) => holder.fence],
-    })}, lateral (select * from ${db.t.tasks} where id = v.id and worker_id = v.worker_id and fence = v.fence limit 1 for update) k`)
+    from ${claimRows(claims)}, lateral (select * from ${db.t.tasks} where id = v.id and worker_id = v.worker_id and fence = v.fence limit 1 for update) k`)
 }
 
 /** For each pair of a step limit and its held partition, reads the limit's state and whether any task waits there. */

@@ -18,7 +18,7 @@ const TOP_TENANTS = 10
 const MOST_FAILING_TENANTS = 1000
 const TOP_CAUSES = 20
 
-export interface OverviewRow extends EndedCounts {
+interface OverviewRow extends EndedCounts {
   part: 'series' | 'tenants' | 'failingTenants' | 'failures'
   subject: string
   at: number

@@ -3,10 +3,10 @@
 import { toStep } from '../commit/rows.js'
 import type { Runtime } from '../commit/runtime.js'
 import { logView, stepView } from '../commit/views.js'
+import { listLogs, listSteps } from '../queries/details-sql.js'
 import { detailSize, PART_SIZE, type PageSize } from '../queries/page-size.js'
 import { cursorParts, mapPage, type PageReader, toPage } from '../queries/paging.js'
 import { lookupId, parsePageOptions } from '../queries/parse.js'
-import { listLogs, listSteps } from '../queries/runs-sql.js'
 import {
   type ExecutionLog,
   type Page,

@@ -48,10 +48,10 @@ export async function readStreamMarks(db: Db, runIds: string[]): Promise<Map<str
 }
 
 /** `values` is null for a retraction. */
-export type Chunk = [position: number, writer: string, values: unknown[] | null]
+type Chunk = [position: number, writer: string, values: unknown[] | null]
 
 /** The position of a retraction, and that of the first value which it has replaced. */
-export type Gap = [since: number, retractedAt: number]
+type Gap = [since: number, retractedAt: number]
 
 export interface StreamPage extends StreamsHead {
   chunks: Json<Chunk[]>

@@ -16,8 +16,7 @@ import {
 import { MillraceError } from '../base/errors.js'
 import { stepRunId } from '../base/ids.js'
 import type { TaskRequest } from '../interpreter/changes.js'
-import type { Outcome, Signal, Step } from '../interpreter/model.js'
-import { isDryRun } from '../interpreter/model.js'
+import { isDryRun, type Outcome, type Signal, type Step } from '../interpreter/model.js'
 import type { RunState } from '../interpreter/run-state.js'
 import type { Lineage } from '../interpreter/stored.js'
 

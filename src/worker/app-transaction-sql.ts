@@ -4,10 +4,10 @@ import type { Json } from '../base/json.js'
 import type { Claim } from '../commit/tasks.js'
 import type { Db } from '../db/db.js'
 import { jsonParameter } from '../db/rowset.js'
+import { IN_STEP } from '../db/session-state.js'
 import { committedKey } from '../interpreter/committed-result.js'
 
-/** Set for the length of the transaction, so it is gone if there is none, or the handler has ended it. */
-const MARK = sql.raw("'millrace.in_step'")
+const MARK = sql.raw(`'${IN_STEP}'`)
 const IS_MARKED = sql`current_setting(${MARK}, true) is not distinct from 'on'`
 
 export interface Found {

@@ -28,7 +28,10 @@ export interface AttemptContext {
   session?: HandlersTransaction
 }
 
-/** That of a function's call follows from its path, since its number is not settled before it has been recorded. */
+/**
+ * A step's `ctx.idempotencyKey`. For a function's call it follows from the path, since the call's number is not settled
+ * before it has been recorded.
+ */
 export function idempotencyKeyOf({ runState: { run }, step }: Claim): string {
   const identity = step.state.call ? step.path.slice(BODY_PATH.length + 1).replace('.', '-') : step.seq
   return stepRunId(run.id, identity) + (step.state.epoch ? `_${step.state.epoch}` : '')

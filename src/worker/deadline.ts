@@ -30,7 +30,7 @@ export async function hasExpired({ db, gone }: WorkerContext, { runState }: Clai
   return now >= (expiryOf(runState) ?? Number.POSITIVE_INFINITY)
 }
 
-export interface RunAbove {
+interface RunAbove {
   id: string
   /** Its timeout, or a cancel from its parent, is due and has not been delivered. */
   mustStop: boolean

@@ -79,7 +79,7 @@ async function isShared({ db }: WorkerContext, key: string): Promise<boolean> {
   return (await findDefinition(db, { tenantId: ALL_TENANTS, key })) !== undefined
 }
 
-export interface Ownership extends VersionId {
+interface Ownership extends VersionId {
   /** The workflow is defined for all tenants. */
   isShared: boolean
   /** A worker has registered the handler that was asked about. */

@@ -34,7 +34,10 @@ export async function registerWorker(db: Db, worker: WorkerProfile): Promise<voi
     on conflict (id) do update set lease_until = excluded.lease_until, handlers = excluded.handlers`)
 }
 
-/** Returns whether another live worker shares the job queue. Any claim still in this worker's name is then free to take back. */
+/**
+ * Deletes the worker's row, after which any claim still in its name is free to take back. Returns whether another live
+ * worker shares its job queue.
+ */
 export async function retireWorker(db: Db, { id, jobQueue, transport }: WorkerProfile): Promise<boolean> {
   const { workers } = db.t
   await db.build((orm) => orm.delete(workers).where(eq(workers.id, id)))

@@ -14,7 +14,10 @@ import { putValue, putValueIn, readValue } from './handler-context-sql.js'
 import { resultJson } from './results.js'
 import { retryDuringOutage } from './worker-context.js'
 
-/** As it is stored: a list of one value or none, or an object when there are signals. Every version reads both by the index 0. */
+/**
+ * A memo as it is stored: a list of one value or none, or an object when there are signals. Every version reads both by
+ * the index 0.
+ */
 interface StoredMemo {
   0?: unknown
   /** For each kind of signal that the function emitted, the position after the last. */

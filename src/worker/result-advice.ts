@@ -1,8 +1,7 @@
-import { formatPath } from '../base/errors.js'
-import { isError, readField } from '../base/readable.js'
-
 // Handlers often end with `return pool.query(…)` or `return fetch(…)`. JSON fails on some inner field of
 // such an object, which says little, so the error names the object and what to return in its place.
+import { formatPath } from '../base/errors.js'
+import { isError, readField } from '../base/readable.js'
 
 interface Mistake {
   matches(value: object): boolean

@@ -1,3 +1,4 @@
+// Turns what a handler returned or threw into the outcome of its attempt, and checks it against the handler's schemas.
 import { detailsOf, isErrorLike } from '../base/error-details.js'
 import {
   describeIssues,
@@ -25,8 +26,6 @@ import type { WorkflowContext } from '../types/handlers.js'
 import type { StoredStep } from '../types/workflows.js'
 import type { Handler } from '../workflows/registry.js'
 import { adviceAlong, adviceOn } from './result-advice.js'
-
-// What a handler returned or threw, as an outcome.
 
 /** `shouldRetry` runs after the step's timeout has ended, so it needs a timeout of its own. */
 const SHOULD_RETRY_MS = 5000

@@ -156,8 +156,8 @@ export class Runner {
     )
   }
 
-  /** Runs one claim to its end. `turn` counts the steps that have been run for one job, up to `stepsPerJob`. */
-  async #run(held: Claim, turn: number): Promise<void> {
+  /** Runs one claim to its end. `stepsInJob` counts the steps of one job, this one included. */
+  async #run(held: Claim, stepsInJob: number): Promise<void> {
     const { id: workerId, gone, logFault } = this.#workerContext
     const { fence } = held.holder
     let offered: number | undefined
@@ -172,7 +172,10 @@ export class Runner {
       offerSlot: () => {
         offered = this.#slots.offer()
         const holder = { workerId, fence: offered }
-        return { holder, place: (runState, request) => this.#placeInSlot(holder, turn, runState, request) }
+        return {
+          holder,
+          place: (runState, request) => this.#placeInSlot(holder, stepsInJob, runState, request),
+        }
       },
       execute: (body, signal) => this.executor.execute(held, host, body, signal),
       findCompensation: (body) => this.executor.findCompensation(held, body),
@@ -189,7 +192,7 @@ export class Runner {
     if (!next) this.#admitter.noteEnded()
     if (next) {
       this.#slots.handOn(fence, next.holder.fence)
-      void this.#run(next, turn + 1)
+      void this.#run(next, stepsInJob + 1)
       return
     }
     if (offered !== undefined) this.#slots.close(offered)
@@ -239,14 +242,14 @@ export class Runner {
    */
   #placeInSlot(
     holder: Holder,
-    turn: number,
+    stepsInJob: number,
     { run }: RunState,
     { queue, handler, quarantined }: TaskRequest,
   ): Placement | undefined {
     const { registry, settings } = this.#workerContext
     if (!this.#slots.takesMore || !this.#admitter.serves(queue)) return undefined
     const isChosen = this.#admitter.wouldChoose(run, queue)
-    const needsNoJob = turn < settings.stepsPerJob || (isChosen && this.#delivery.isDirect)
+    const needsNoJob = stepsInJob < settings.stepsPerJob || (isChosen && this.#delivery.isDirect)
     // A claim made by a commit starts the step at once, which a step with limits or in quarantine must not do.
     const mayStart = registry.handlers.get(unguardedHandler(handler))?.isLimited === false && !quarantined
     if (needsNoJob && mayStart) return holder

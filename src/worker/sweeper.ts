@@ -68,7 +68,7 @@ export class Sweeper {
     workerContext: WorkerContext,
     jobs: JobQueue | undefined,
     transport: string,
-    afterward: () => void,
+    pollNow: () => void,
     isCrowded: () => boolean,
   ) {
     this.#workerContext = workerContext
@@ -86,7 +86,7 @@ export class Sweeper {
       ),
       ticks: singleFlight(async () => {
         if (!(await ticker.fireRound())) return
-        afterward()
+        pollNow()
         this.#sweeps.ticks.request()
       }),
       routing: singleFlight(async () => {
@@ -111,7 +111,7 @@ export class Sweeper {
       overdue: singleFlight(async () => {
         await withdrawUnclaimed(db, OVERDUE_MS)
         await jobs?.refresh()
-        afterward()
+        pollNow()
       }),
       unhandled: singleFlight(() => this.#failUnhandled()),
       tidying: singleFlight(async () => {

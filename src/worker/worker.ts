@@ -6,11 +6,9 @@ import { digest, newId } from '../base/ids.js'
 import { deferred, endsWithin } from '../base/timing.js'
 import { firstDueIn } from '../commit/publish.js'
 import type { LocalWorker, Runtime } from '../commit/runtime.js'
-import type { Placer } from '../commit/tasks.js'
-import { taskId } from '../commit/tasks.js'
+import { type Placer, taskId } from '../commit/tasks.js'
 import type { Commit } from '../commit/write.js'
 import type { Db, Installation } from '../db/db.js'
-import { isOutage, isOutOfConnections, reasonOf } from '../db/errors.js'
 import { WorkerPools } from '../db/worker-pools.js'
 import { describeAddress, hintChannel, keyPrefixOf } from '../dispatch/address.js'
 import { Admitter } from '../dispatch/admitter.js'
@@ -23,6 +21,7 @@ import { Emitter } from '../signals/emitter.js'
 import type { Registry } from '../workflows/registry.js'
 import { asRegistered } from './action-limits.js'
 import { Committer } from './committer.js'
+import { faultLogger } from './fault-logger.js'
 import { Gauges } from './gauges.js'
 import { Heartbeat, type HeartbeatListener } from './heartbeat.js'
 import { type HeartbeatResult, retireWorker, type WorkerProfile } from './heartbeat-sql.js'
@@ -37,6 +36,9 @@ const CONNECT_QUEUE_WITHIN_MS = 2000
 const REDIS_ANSWER_MS = 500
 /** How long each stage of closing waits for a server. Whatever is left then is mended when the lease runs out. */
 const CLOSE_WITHIN_MS = 2000
+
+const STOPPED =
+  'The step was stopped: its run was canceled, timed out or failed elsewhere, or another branch won.'
 
 /** The parts that a test engine drives step by step. */
 export interface WorkerParts {
@@ -79,28 +81,7 @@ export class Worker implements LocalWorker {
       database: { pool },
     } = runtime
     const id = newId('wrk')
-    const logFault = (err: unknown, ids?: object): void => {
-      if (this.#gone.signal.aborted) return
-      if (isOutOfConnections(err))
-        throttledLogger.log(
-          'warn',
-          'PostgreSQL has too few connections for this worker, which goes on more slowly. Raise the limit, or lower the max of the pool.',
-          { reason: reasonOf(err) },
-        )
-      else if (isOutage(err))
-        throttledLogger.log(
-          'warn',
-          'PostgreSQL is unavailable. No step is lost, and work resumes when it is back.',
-          { reason: (err as Error).message },
-        )
-      else
-        throttledLogger.log(
-          'error',
-          'A worker met an unexpected fault, and will try again.',
-          { ...ids, err },
-          String(err),
-        )
-    }
+    const logFault = faultLogger(throttledLogger, this.#gone.signal)
     const pools = new WorkerPools(pool, installation, concurrency, logFault)
     const { db } = pools
     this.#gauges = new Gauges(db, () => this.#delivery.redis && !this.#delivery.isDirect)
@@ -343,6 +324,3 @@ export class Worker implements LocalWorker {
     return { ownIds: attempts.map(({ claim }) => claim.id), onResult }
   }
 }
-
-const STOPPED =
-  'The step was stopped: its run was canceled, timed out or failed elsewhere, or another branch won.'

@@ -3,8 +3,7 @@
 import { type SQL, sql } from 'drizzle-orm'
 import type { Db } from '../../db/db.js'
 import { type Columns, lateRowset } from '../../db/rowset.js'
-import type { Piece } from '../../db/template.js'
-import { template } from '../../db/template.js'
+import { type Piece, template } from '../../db/template.js'
 import type { RunState } from '../../interpreter/run-state.js'
 
 /** A run with its `owner`: the id that must be in `ok` for the run's changes to be written. */

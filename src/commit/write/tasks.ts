@@ -4,8 +4,7 @@ import { type Columns, timeOf } from '../../db/rowset.js'
 import { isRestricted } from '../../db/rule-terms.js'
 import type { Piece } from '../../db/template.js'
 import type { TaskRequest } from '../../interpreter/changes.js'
-import type { Task } from '../tasks.js'
-import { OWN_QUEUE_PARTITION, taskId } from '../tasks.js'
+import { OWN_QUEUE_PARTITION, type Task, taskId } from '../tasks.js'
 import { type Change, excluded, gather, IS_OK, OWNER, type Owned, part, RUN_ID, TENANT_ID } from './parts.js'
 
 /**

@@ -24,10 +24,15 @@ export function isOpen({ status, state }: Step): boolean {
   return (status === 'pending' || status === 'scheduled' || status === 'running') && state.abort !== 'stopped'
 }
 
+/** Whether it is a wait with answers that the body has yet to check. See `offers.ts`. */
+export function hasOffers({ state }: Step): boolean {
+  return (state.call?.offers?.length ?? 0) > 0
+}
+
 /** Whether it is the body's turn: to run the call's code, or to check an answer against the call's schema. */
 export function needsBody(step: Step): boolean {
   if (!isOpen(step)) return false
-  return isInline(step) ? step.status !== 'scheduled' : (step.state.call?.offers?.length ?? 0) > 0
+  return isInline(step) ? step.status !== 'scheduled' : hasOffers(step)
 }
 
 /** Its place in the order in which the body is given outcomes, if it has one. */

@@ -21,7 +21,7 @@ import { decideOffer } from './offers.js'
 import { beginRace, stopLosers } from './races.js'
 
 /** A call that the body has made, and that is to be opened: for the first time, or again after a retry or a stop. */
-export interface Opening {
+interface Opening {
   type: 'open'
   path: string
   name: string

@@ -19,7 +19,7 @@ interface Taken {
   isFiltered?: boolean
 }
 
-/** As it is stored. */
+/** The run's value `KEY`, as it is stored. */
 interface Inherited {
   taken: Taken[]
   /** By `topicKey`, the number of the signal up to which all are taken. */

@@ -11,10 +11,6 @@ import { lookLater, takenKey } from '../signal-search.js'
 
 const MOST_OFFERS = 10
 
-export function hasOffers({ state }: Step): boolean {
-  return (state.call?.offers?.length ?? 0) > 0
-}
-
 /** What a wait does with the result that an answer or a signal gives it. */
 export function takeResult(runState: RunState, step: Step, result: Json): Move {
   const { call } = step.state

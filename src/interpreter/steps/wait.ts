@@ -3,8 +3,9 @@
 // `../wait-keys.ts`), whose stored name is `state.slot`.
 import { quote, StepFailure } from '../../base/errors.js'
 import { Json } from '../../base/json.js'
+import { hasOffers } from '../functions/calls.js'
 import { exclusionsFor } from '../functions/inheritance.js'
-import { dropOffers, hasOffers, takeResult } from '../functions/offers.js'
+import { dropOffers, takeResult } from '../functions/offers.js'
 import { type Move, STAY, type StepContext, type StepKind } from '../kind.js'
 import { type Instant, NOW, type Signal } from '../model.js'
 import type { Flow } from '../needs.js'

@@ -134,7 +134,7 @@ export class Execution {
     body.listener = { wake: this.wake, log: (...line) => this.#log(...line) }
     this.#signal.addEventListener('abort', this.wake)
     try {
-      while (this.#journal.isHeld && !this.#fault) await this.#turn()
+      while (this.#journal.isHeld && !this.#fault) await this.#iterate()
     } finally {
       for (const attempt of this.#running.values()) attempt.abort(STOPPED)
       while (this.#busy > 0) await this.#wakeup.sleep()
@@ -150,7 +150,7 @@ export class Execution {
       : undefined
   }
 
-  async #turn(): Promise<void> {
+  async #iterate(): Promise<void> {
     const body = this.#body
     if (!this.#isStopped) {
       await body.advance()
