@@ -10,9 +10,11 @@ import type { Limits } from '../base/limits.js'
 import { schemaIssues } from '../base/standard-schema.js'
 import { didYouMean } from '../base/suggest.js'
 import { stepView } from '../commit/views.js'
+import { descriptionOf } from '../definition/step-types.js'
 import { allSteps } from '../definition/walk.js'
 import { WorkBudget } from '../interpreter/budget.js'
 import { newRun } from '../interpreter/create.js'
+import { noteWithheld } from '../interpreter/dry-run.js'
 import { deliverDue } from '../interpreter/messages.js'
 import type { Signal, Step } from '../interpreter/model.js'
 import type { DueMessage, Flow, Need } from '../interpreter/needs.js'
@@ -57,10 +59,12 @@ function readMocks(given: unknown, spec: WorkflowSpec, limits: Limits): Map<stri
   return mocks
 }
 
-function standIn(mocks: Map<string, unknown>, step: Step): StandIn | undefined {
+function standIn(runState: RunState, mocks: Map<string, unknown>, step: Step): StandIn | undefined {
   const result = mocks.get(step.name)
   // A child is another automation, which has a test of its own.
   if (result === undefined) return step.type === 'workflow' ? { to: 'skip', reason: 'dryRun' } : undefined
+  // The steps inside a mocked container do not run, so whatever needs their results is skipped.
+  if (descriptionOf(step.type)?.lists) noteWithheld(runState, step)
   if (step.type !== 'condition') return { to: 'complete', result: Json.of(result) }
   step.state.passed = result as boolean
   return { to: 'complete' }
@@ -164,7 +168,7 @@ export async function testRun(
   const replay = { dryRun: true, skipDelays: true, skipWaits: true }
   const runState = newRun(version, await signalFor(host, given, parsed), limits, { depth: 1, replay })
   const { run } = runState
-  runState.standIn = (step) => standIn(mocks, step)
+  runState.standIn = (step) => standIn(runState, mocks, step)
   const driver = new MemoryDriver(runState)
   await driver.transition(start(runState))
   while (run.state.phase !== 'done' && !driver.isExhausted) {

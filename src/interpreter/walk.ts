@@ -142,9 +142,15 @@ function* firstMove(runState: RunState, step: Step): Flow<Move> {
   const seen = asks || input !== undefined ? yield* variables(runState, step, config) : {}
   if (asks && !evaluateCondition(when, seen)) return { to: 'skip', reason: 'when' }
   if (when !== undefined) step.state.begun = true
-  if (input !== undefined) step.input = storable(runState, render(input, seen), 'input', 'payloadBytes')
+  const standIn = runState.standIn?.(step)
+  try {
+    if (input !== undefined) step.input = storable(runState, render(input, seen), 'input', 'payloadBytes')
+  } catch (error) {
+    // A mock gives its result even if the step's input needs a result that the test has skipped.
+    if (!standIn || !needsWithheld(runState, error)) throw error
+  }
   if (placeOf(step.path).sequence.kind === SEQUENCE.undo) step.input = ownResult(runState.parent(step))
-  const move = yield* moveOf(runState.standIn?.(step) ?? kindOf(step.type).begin(stepContext))
+  const move = yield* moveOf(standIn ?? kindOf(step.type).begin(stepContext))
   if (move.to === 'skip' || move.to === 'later') return move
   // Record a wait's signal type in the timeline. If a handler returned the step, the workflow does not show it.
   const signal = stepContext.definition.type === 'wait' ? stepContext.definition.signal : undefined

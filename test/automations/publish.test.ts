@@ -225,6 +225,70 @@ test('a test run needs no worker, calls no action and stores nothing', async () 
   expect(rows).toEqual([{ runs: 0, workflows: 1 }])
 })
 
+test('a mock gives its result whatever else the test skips, and no compensation is called', async () => {
+  const { automations, calls } = await crm()
+  const reading = (name, other, fields = {}) => echo(name, { input: `{{ context.${other}.id }}`, ...fields })
+  const { steps, error } = await automations.test(
+    automation([
+      echo('find'),
+      reading('create', 'find', { compensate: 'echo' }),
+      reading('send', 'create'),
+      { type: 'loop', name: 'poll', until: 'true', steps: [echo('ask')] },
+      reading('answer', 'ask'),
+      echo('broken', { input: '{{ 1 / 0 }}' }),
+    ]),
+    { mocks: { create: { id: 7 }, poll: { iterations: 1 }, broken: 1 } },
+  )
+  expect(steps).toMatchObject([
+    { name: 'find', status: 'skipped' },
+    { name: 'create', status: 'completed', result: { id: 7 } },
+    { name: 'send', input: 7 },
+    { name: 'poll', status: 'completed' },
+    { name: 'answer', status: 'skipped' },
+    { name: 'broken', status: 'failed' },
+    { name: 'create:compensate', status: 'skipped' },
+  ])
+  expect([error.code, calls]).toEqual(['EXPRESSION_FAILED', []])
+})
+
+test("a child's signal starts nothing else, wakes no wait and cancels nothing", async () => {
+  const { engine, automations } = await crm()
+  const paid = { signal: 'deal.paid', lookbackMs: '1h' }
+  const { id } = await engine.createWorkflow(
+    workflow([{ type: 'wait', name: 'paid', ...paid }], {
+      triggerType: 'deal.paid',
+      cancelOn: [{ ...paid, filter: 'signal.payload.cents == 1' }],
+    }),
+  )
+  await automations.publish(automation(undefined, { key: 'child', triggerType: 'deal.paid' }))
+  await automations.publish(automation([{ ...call('forge', 'child'), input: { cents: 1 } }]))
+  await engine.start()
+  const signal = { ...TENANT, payload: { cents: 2 } }
+  const before = await engine.startRun(id, signal)
+  const [parent] = await runsOf(engine, (await engine.emit(won())).id)
+  const after = await engine.startRun(id, signal)
+  expect((await engine.listRuns({ definitionId: id })).items).toHaveLength(2)
+  const child = await engine.getRun(parent.context.forge.runId)
+  expect(await engine.replay(child.triggerId)).toMatchObject([{ definitionId: child.definitionId }])
+  const real = await engine.emit({ ...signal, source: 'crm', type: 'deal.paid' })
+  for (const run of [before, after])
+    expect((await ended(engine, run.id)).context.paid.triggerId).toBe(real.id)
+})
+
+test("an automation's limits count apart from those of the application's workflow with its key", async () => {
+  const { engine, automations } = await crm()
+  const limited = automation([{ type: 'wait', name: 'answer' }], {
+    concurrency: { limit: 1, key: 'same', onLimit: 'replace' },
+    throttle: { limit: 1, windowMs: '1h', key: 'same' },
+  })
+  await engine.upsertWorkflow({ ...limited, ...TENANT })
+  await automations.publish(limited)
+  await engine.start()
+  await engine.emit(won())
+  await until(async () => (await engine.listRuns({ status: 'waiting' })).items.length === 2)
+  expect((await automations.listRuns()).items).toMatchObject([{ status: 'waiting' }])
+})
+
 test.skipIf(lacksRelease())(
   "an emitter of 0.1.0 gives an automation nothing of the application's",
   { timeout: 120_000 },
