@@ -57,6 +57,11 @@ function refuseIssues(issues: Issue[]): void {
   if (issues.length > 0) throw refusal('INVALID_DEFINITION', 'Invalid automation', issues)
 }
 
+function accepted({ workflow, issues }: Checked): Unchecked {
+  refuseIssues(issues)
+  return workflow as Unchecked
+}
+
 function refuseStale(key: string, version: number, expectedVersion = version): void {
   if (version === expectedVersion) return
   const state = version === 0 ? 'does not exist' : `is at version ${version}, not ${expectedVersion}`
@@ -78,12 +83,12 @@ export function automationsFor(parts: AutomationParts, tenantId: string): Automa
   async function checkKeyed(definition: unknown): Promise<Checked> {
     const checked = await checkAutomation(definition, await surroundings(await database.open()))
     const { workflow, issues } = checked
-    if (workflow.key === undefined && !issues.some(({ path }) => path === '')) issues.unshift(NO_KEY)
+    if (workflow && workflow.key === undefined) issues.unshift(NO_KEY)
     return checked
   }
 
   function find(db: Db, key: unknown, lock = false): Promise<DefinitionRow | undefined> {
-    return findDefinition(db, { tenantId, automationKey: lookupId(key) }, lock)
+    return findDefinition(db, { tenantId, automationKey: lookupId(key, 'key') }, lock)
   }
 
   async function existing(db: Db, key: unknown, lock = false): Promise<DefinitionRow> {
@@ -148,16 +153,11 @@ export function automationsFor(parts: AutomationParts, tenantId: string): Automa
     },
     async publish(definition, given) {
       const { expectedVersion } = parseArgument(publishOptions, given ?? {})
-      const { workflow, issues } = await checkKeyed(definition)
-      refuseIssues(issues)
+      const workflow = accepted(await checkKeyed(definition))
       return change((tx) => save(tx, workflow, expectedVersion))
     },
     async test(definition, given) {
-      const { workflow, issues } = await checkAutomation(
-        definition,
-        await surroundings(await database.open()),
-      )
-      refuseIssues(issues)
+      const workflow = accepted(await checkAutomation(definition, await surroundings(await database.open())))
       return testRun({ registry, limits, tenantId, ...settings }, specOf(workflow), given)
     },
     async list() {

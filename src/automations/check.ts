@@ -26,8 +26,8 @@ export interface Surroundings extends AutomationSettings {
 }
 
 export interface Checked {
-  /** The definition as it is stored. It can be relied on only if there are no issues. */
-  workflow: Unchecked
+  /** The definition as it is stored, unless it could not be read. It can be relied on only if there are no issues. */
+  workflow?: Unchecked
   issues: Issue[]
   warnings: Issue[]
 }
@@ -72,11 +72,7 @@ export async function checkAutomation(input: unknown, around: Surroundings): Pro
     reviewed = reviewWorkflow(input, limits, { isAutomation: true })
   } catch (error) {
     const unreadable = { path: '', message: `could not be read: ${readableText(error)}` }
-    return {
-      workflow: {},
-      issues: error instanceof MillraceError ? error.issues : [unreadable],
-      warnings: [],
-    }
+    return { issues: error instanceof MillraceError ? error.issues : [unreadable], warnings: [] }
   }
   const { workflow, review } = reviewed
   const issues = [...review.issues]

@@ -36,6 +36,11 @@ function referent(ref: string, root: JsonSchema): unknown {
 }
 
 const ANYTHING: JsonSchema = {}
+const CONTENT_KEYWORDS =
+  'properties additionalProperties patternProperties items prefixItems $ref anyOf oneOf allOf'.split(' ')
+
+const describesContent = (schema: unknown): boolean =>
+  isRecord(schema) && CONTENT_KEYWORDS.some((keyword) => keyword in schema)
 
 /** The plain schemas of which a value must fit at least one, with references and combinations taken apart. */
 function alternatives(schemas: unknown[], root: JsonSchema): JsonSchema[] {
@@ -47,7 +52,14 @@ function alternatives(schemas: unknown[], root: JsonSchema): JsonSchema[] {
       if (schema !== false) plain.add(ANYTHING)
       continue
     }
-    const parts = [schema.anyOf, schema.oneOf, schema.allOf].flatMap(itemsOf).map(([, part]) => part)
+    const partsOf = (...lists: unknown[]): unknown[] => lists.flatMap(itemsOf).map(([, part]) => part)
+    // A part that only narrows, as `{ required: ['a'] }` does, adds no field to those that are listed beside it.
+    const all = partsOf(schema.allOf).filter(describesContent)
+    const isListed = schema.properties !== undefined || schema.$ref !== undefined || all.length > 0
+    const parts = [
+      ...all,
+      ...partsOf(schema.anyOf, schema.oneOf).filter((part) => !isListed || describesContent(part)),
+    ]
     if (typeof schema.$ref === 'string') parts.push(referent(schema.$ref, root))
     for (const part of parts) pending.add(part)
     if (parts.length === 0 || schema.properties) plain.add(schema)
@@ -58,8 +70,9 @@ function alternatives(schemas: unknown[], root: JsonSchema): JsonSchema[] {
 /** The schema of what a value holds under `key`, which is `false` if it can hold nothing there. */
 function schemaAt(schema: JsonSchema, key: ReadPath[number]): unknown {
   const { type = 'object', properties, additionalProperties, patternProperties } = schema
-  if (key === ITEM) return type === 'array' && !schema.prefixItems ? schema.items : type !== 'null'
-  if (![type].flat().includes('object')) return false
+  const types = [type].flat().filter((each) => each !== 'null')
+  if (key === ITEM) return types.join() === 'array' && !schema.prefixItems ? schema.items : types.length > 0
+  if (!types.includes('object')) return false
   if (isRecord(properties) && Object.hasOwn(properties, key)) return properties[key]
   return patternProperties ? true : (additionalProperties ?? !isRecord(properties))
 }

@@ -6,9 +6,11 @@ import { isRecord } from '../base/shapes.js'
 import { didYouMean } from '../base/suggest.js'
 import { ITEM, type ReadPath, type Reads, readsOf } from '../expressions/reads.js'
 import type { ActionOptions } from '../types/handlers.js'
+import { Guards } from './guards.js'
 import { firstUnknownKey, jsonSchemaOf, type UnknownKey } from './json-schemas.js'
-import type { Review } from './review.js'
+import type { ExpressionSite, Review } from './review.js'
 import type { Path, Unchecked } from './step-description.js'
+import { descriptionOf } from './step-types.js'
 import { RUN_FIELDS, SIGNAL_FIELDS } from './template-warnings.js'
 
 /** The schemas that the application has registered. */
@@ -23,19 +25,18 @@ const MOST_FINDINGS = 100
 /** Finding a suggestion takes long, so only the first findings get one, from a bounded number of names. */
 const MOST_SUGGESTIONS = 20
 const MOST_CANDIDATES = 500
+const MOST_LISTED = 10
 
 /** An expression, with what it reads. `holder` is the object of which it is a field. */
-interface Site extends Reads {
-  at: Path
+interface Site extends Reads, Omit<ExpressionSite, 'text'> {
   holder: unknown
 }
 
 const spell = (path: ReadPath): string => formatPath(path.map((key) => (key === ITEM ? 0 : key)))
-const startsWith = (path: Path, start: Path): boolean => start.every((key, at) => key === path[at])
 
 function sitesOf(workflow: Unchecked, { expressions }: Review): Site[] {
   const lists = new Map<string, ReadPath | undefined>()
-  return expressions.map(({ text, at }) => {
+  return expressions.map(({ text, at, inTemplate }) => {
     // A `foreach` comes before the steps inside it, so its list is known by now.
     const inside = at.findLastIndex((key, n) => key === 'steps' && lists.has(formatPath(at.slice(0, n))))
     const list = inside < 0 ? undefined : lists.get(formatPath(at.slice(0, inside)))
@@ -43,21 +44,36 @@ function sitesOf(workflow: Unchecked, { expressions }: Review): Site[] {
     const holder = at
       .slice(0, -1)
       .reduce<unknown>((outer, key) => (outer as Unchecked)[key as string], workflow)
-    if (at.at(-1) === 'items' && (holder as Unchecked).type === 'foreach')
+    if (!inTemplate && at.at(-1) === 'items' && (holder as Unchecked).type === 'foreach')
       lists.set(formatPath(at.slice(0, -1)), reads.value)
-    return { ...reads, at, holder }
+    return { ...reads, at, inTemplate, holder }
   })
 }
 
-/**
- * Whether a test in the expression at `guard` protects the expression at `at`. A `when`, a `while` or a `filter` protects
- * all of its step, case or workflow, and a condition protects the steps after it.
- */
-function protects(guard: Path, at: Path): boolean {
-  const field = guard.at(-1)
-  if (field === 'when' || field === 'while' || field === 'filter') return startsWith(at, guard.slice(0, -1))
-  if (field !== 'expression') return startsWith(at, guard)
-  return startsWith(at, guard.slice(0, -2)) && Number(at[guard.length - 2]) >= Number(guard.at(-2))
+function guardsIn(sites: Site[]): Guards {
+  const guards = new Guards()
+  for (const site of sites) {
+    const { type, name } = site.inTemplate || site.at.at(-1) !== 'filter' ? {} : (site.holder as Unchecked)
+    for (const path of site.guards) {
+      guards.add(spell(path), site, site.negated.has(path))
+      // What a wait's filter has tested in the signal is also in the wait's result.
+      if (type === 'wait' && typeof name === 'string' && path[0] === 'signal' && path[1] === 'payload')
+        guards.addEverywhere(spell(['context', name, ...path.slice(1)]))
+    }
+  }
+  return guards
+}
+
+/** The name that was most likely meant, or else the names that there are, if they are few. */
+function suggestion(key: string, known: string[]): string | undefined {
+  const names = [...new Set(known.slice(0, MOST_CANDIDATES))]
+  const isFew = names.length > 0 && names.length <= MOST_LISTED
+  return (
+    didYouMean(key, names) ??
+    (isFew
+      ? `Use one of ${names.map((name) => quote(name)).join(', ')}, or test for it with has().`
+      : undefined)
+  )
 }
 
 /** Calls `unknownIn` for each read, and gives a message for each one that is not guarded. */
@@ -67,10 +83,7 @@ function findings(
   unknownIn: (read: ReadPath, site: Site) => UnknownKey | undefined,
 ): [Path, string][] {
   const sites = sitesOf(workflow, review)
-  const guardsOf = new Map<string, Set<Path>>()
-  for (const { guards, at } of sites) {
-    for (const path of guards.map(spell)) guardsOf.set(path, (guardsOf.get(path) ?? new Set()).add(at))
-  }
+  const guards = guardsIn(sites)
   const found: [Path, string][] = []
   for (const site of sites) {
     const seen = new Set<string>()
@@ -79,9 +92,9 @@ function findings(
       const missing = unknown && spell(read.slice(0, unknown.at + 1))
       if (!missing || seen.has(missing)) continue
       seen.add(missing)
-      if ([...(guardsOf.get(missing) ?? [])].some((guard) => protects(guard, site.at))) continue
+      if (guards.protect(missing, site.at)) continue
       const key = String(read[unknown.at])
-      const hint = found.length < MOST_SUGGESTIONS && didYouMean(key, unknown.known.slice(0, MOST_CANDIDATES))
+      const hint = found.length < MOST_SUGGESTIONS && suggestion(key, unknown.known)
       const fault =
         read[0] === 'context' && unknown.at === 1
           ? `there is no step ${quote(key)}`
@@ -122,8 +135,9 @@ export function missingFields(workflow: Unchecked, review: Review, schemas: Know
     // A failure leaves an error in place of the result, and a fallback leaves a result of its own.
     if (!step || step.fallback !== undefined || (step.onError === 'continue' && read[2] === 'error'))
       return undefined
-    if (step.type === 'wait')
-      return read[2] === 'payload' ? within(payloadOf(step.signal), read, 3) : undefined
+    if (step.type === 'wait' && read[2] === 'payload') return within(payloadOf(step.signal), read, 3)
+    const { resultFields } = descriptionOf(step.type) ?? {}
+    if (resultFields) return among(new Set(resultFields), read, 2)
     const handler = step.type === 'action' && (step.handler ?? step.name)
     return typeof handler === 'string' ? within(schemas.action(handler)?.outputSchema, read, 2) : undefined
   }

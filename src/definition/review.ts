@@ -20,6 +20,8 @@ export type Scope = readonly VariableName[]
 export interface ExpressionSite {
   text: string
   at: Path
+  /** It is part of a template, where the last keys of `at` may be the author's own and not the names of fields. */
+  inTemplate?: true
 }
 
 /** Past this many, more faults would help nobody, and finding them would take long. */
@@ -203,7 +205,7 @@ export class Review {
     for (const fault of faults) this.report(at, fault)
     if (faults.length > 0) return
     for (const part of splitTemplate(text) ?? [])
-      if (typeof part !== 'string') this.expressions.push({ text: part.expression, at })
+      if (typeof part !== 'string') this.expressions.push({ text: part.expression, at, inTemplate: true })
   }
 
   #noteText(text: string, at: Path, place: Pick<TextSite, 'role' | 'isWhole' | 'scope'>): void {

@@ -8,6 +8,8 @@ import { type KnownSchemas, missingFields } from './missing-reads.js'
 import type { Reviewed } from './validate.js'
 
 const MOST_FINDINGS = 200
+/** Each step's config repeats the workflow's. Past this much of that, configs are left for the run to check. */
+const MOST_CONFIG_CHARACTERS = 2_000_000
 
 const isTemplate = (value: unknown): boolean => typeof value === 'string' && value.includes('{{')
 
@@ -57,17 +59,23 @@ export async function schemaFindings(
     path: formatPath(at),
     message,
   }))
+  let configsLeft = MOST_CONFIG_CHARACTERS / JSON.stringify(workflow.config ?? {}).length
   for (const { step, at } of review.steps) {
     const handler = step.type === 'action' && (step.handler ?? step.name)
     if (typeof handler !== 'string' || found.length >= MOST_FINDINGS) continue
     const { inputSchema, configSchema } = schemas.action(handler) ?? {}
-    const config = Object.assign({}, ...[workflow.config, step.config].filter(isRecord))
+    const config =
+      configSchema &&
+      configsLeft-- > 0 &&
+      Object.assign({}, ...[workflow.config, step.config].filter(isRecord))
     // A schema may change the value that it is given, and this one is going to be stored.
     const issues = [
       ...(inputSchema
         ? await schemaIssues(forTemplate(inputSchema), structuredClone(step.input), [...at, 'input'])
         : []),
-      ...(configSchema ? await schemaIssues(configSchema, structuredClone(config), [...at, 'config']) : []),
+      ...(configSchema && config
+        ? await schemaIssues(configSchema, structuredClone(config), [...at, 'config'])
+        : []),
     ]
     for (const { path, message } of issues.slice(0, MOST_FINDINGS))
       found.push({ path, message: `is refused by the schema of its action: ${message}` })

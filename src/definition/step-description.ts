@@ -46,6 +46,8 @@ export interface StepDescription<Step = StoredStep> {
   hasTimeout?: true
   /** The fields that hold a duration which the step waits out before the run goes on. */
   pauses?(step: Unchecked): string[]
+  /** The fields that its result can have, where the engine makes that result. */
+  resultFields?: string[]
   /** Checks what a schema cannot, and passes each list of steps inside it to `check.steps`. */
   rules?(step: Unchecked, check: StepCheck): void
   /** Those of its own fields that an automation may use. Without this, an automation cannot use the type at all. */

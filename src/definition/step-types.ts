@@ -102,6 +102,7 @@ const parallel: StepDescription<DefinitionOf<'parallel'>> = {
   rules(step, check) {
     for (const [index, branch] of itemsOf(step.branches)) check.steps(branch, ['branches', index])
   },
+  resultFields: ['statuses', 'winner'],
   automation: () => ({ branches: { each: STEPS }, ...free('join', 'maxConcurrency') }),
   lists: (step) => step.branches,
   listAt: (step, number) => step.branches[number],
@@ -146,6 +147,7 @@ const foreach: StepDescription<DefinitionOf<'foreach'>> = {
     check.expression(step.items, ['items'])
     check.steps(step.steps, ['steps'], 'item', 'index')
   },
+  resultFields: ['results'],
   automation: () => ({ steps: STEPS, ...free('items', 'maxConcurrency') }),
   lists: (step) => [step.steps],
   listAt: (step) => step.steps,
@@ -169,6 +171,7 @@ const loop: StepDescription<DefinitionOf<'loop'>> = {
     for (const field of ['while', 'until']) check.expression(step[field], [field], 'index')
     check.steps(step.steps, ['steps'], 'index')
   },
+  resultFields: ['iterations'],
   automation: () => ({ steps: STEPS, intervalMs: 'interval', ...free('while', 'until', 'maxIterations') }),
   lists: (step) => [step.steps],
   listAt: (step) => step.steps,
@@ -241,6 +244,7 @@ const machine: StepDescription<DefinitionOf<'machine'>> = {
       }
     }
   },
+  resultFields: ['state'],
   automation: () => ({
     states: { each: { fields: { steps: STEPS, next: { each: { fields: free('to', 'when') } } } } },
     ...free('initial', 'maxTransitions'),
@@ -286,6 +290,7 @@ const wait: StepDescription<DefinitionOf<'wait'>> = {
       if (step[field] !== undefined && step[needed] === undefined)
         check.report([field], `has no effect without ${needed}. Add ${needed}, or remove it.`)
   },
+  resultFields: ['payload', 'triggerId', 'timedOut'],
   automation: () => ({
     signal: 'trigger',
     ...free('resourceId', 'filter', 'lookbackMs', 'timeoutAt', 'onTimeout'),
@@ -297,6 +302,7 @@ const wait: StepDescription<DefinitionOf<'wait'>> = {
 const workflow: StepDescription<DefinitionOf<'workflow'>> = {
   fields: ({ flag, name }) => ({ workflow: name, detach: flag.optional() }),
   names: ['workflow'],
+  resultFields: ['runId', 'output'],
   automation: () => ({ workflow: 'automation', detach: 'free' }),
   label: (step) => `${step.detach ? 'start' : 'run'} ${step.workflow}`,
   shape: 'call',

@@ -15,6 +15,8 @@ export interface Reads {
   reads: ReadPath[]
   /** The paths whose existence it tests, by `has()`, `in` or `.?`. */
   guards: ReadPath[]
+  /** Those of `guards` that stand under a `!`, and so may exist when the expression is false. */
+  negated: ReadonlySet<ReadPath>
   /** What the expression gives, if it is nothing but a read. */
   value: ReadPath | undefined
 }
@@ -32,6 +34,7 @@ function keyOf(key: string | ASTNode): ReadPath[number] | undefined {
 export function readsOf(text: string, item?: ReadPath): Reads {
   const reads: ReadPath[] = []
   const guards: ReadPath[] = []
+  const negated = new Set<ReadPath>()
 
   function use(node: ASTNode, bound: Bindings): ReadPath | undefined {
     const path = follow(node, bound)
@@ -81,6 +84,12 @@ export function readsOf(text: string, item?: ReadPath): Reads {
         return guard(node.args[0], node.args[1], bound)
       case 'in':
         return guard(node.args[1], node.args[0], bound)
+      case '!_': {
+        const before = guards.length
+        use(node.args, bound)
+        for (const path of guards.slice(before)) negated.add(path)
+        return undefined
+      }
       case 'rcall':
         return call(...node.args, bound)
       case 'call':
@@ -96,5 +105,5 @@ export function readsOf(text: string, item?: ReadPath): Reads {
     }
   }
 
-  return { reads, guards, value: use(parse(text), new Map([['item', item]])) }
+  return { reads, guards, negated, value: use(parse(text), new Map([['item', item]])) }
 }

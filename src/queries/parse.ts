@@ -169,6 +169,6 @@ export function parseRunFilter(given: unknown, limits: Limits): RunFilter {
  * Checks an id that is to be looked up. Text that could never be an id becomes `''`, which matches no row, so the
  * caller gets the usual "not found" and the database never sees the text.
  */
-export function lookupId(id: unknown): string {
-  return nameFault(parseArgument(text, id, ['id'])) === undefined ? (id as string) : ''
+export function lookupId(id: unknown, field = 'id'): string {
+  return nameFault(parseArgument(text, id, [field])) === undefined ? (id as string) : ''
 }

@@ -7,6 +7,7 @@ import { automationIssues } from '../../src/definition/automation-rules.js'
 import { readCron } from '../../src/definition/cron/pattern.js'
 import { firstUnknownKey } from '../../src/definition/json-schemas.js'
 import { STEP_TYPES } from '../../src/definition/step-types.js'
+import { ITEM } from '../../src/expressions/reads.js'
 import { action, capturedLog, pathsOf, refused, workflow } from '../support/index.js'
 import { cases } from '../support/seed.js'
 import { automation, call, crm, echo } from './crm.js'
@@ -73,6 +74,7 @@ test('check refuses what is out of reach, too large or too frequent, and is stri
     [automation(undefined, { cronExpression: '0,30 0 0 1 1 *' }), 'cronExpression'],
     [automation([echo('a', { input: 'trigger.payload.amount' })]), 'steps[0].input'],
     [null, ''],
+    [automation(Array.from({ length: 1001 }, (_, n) => echo(`s${n}`))), 'steps'],
   ])
     expect(paths(await automations.check(definition)).sort(), JSON.stringify(definition)).toEqual(expected)
 
@@ -223,6 +225,9 @@ test('check finds reads of what does not exist, and input that the schema refuse
     ['context.pots.ts', 'there is no step "pots". Did you mean "post"?'],
     ['context.post.st', 'Did you mean "ts"?'],
     ['context.paid.payload.cent', 'Did you mean "cents"?'],
+    ['context.paid.cents', 'has no field "cents". Use one of "payload", "triggerId", "timedOut", or'],
+    ['trigger.payload.total', 'Use one of "amount", "owner", "lines", "custom", or'],
+    ['context.post.error', 'has no field "error"'],
     [
       '[trigger.payload.custom.any.thing, trigger.payload.lines[0].sku, context[run.id], context.paid.timedOut]',
     ],
@@ -260,7 +265,94 @@ test('check finds reads of what does not exist, and input that the schema refuse
   ).toEqual([])
 })
 
+test('a guard protects the reads that it decides on, and no others', async () => {
+  const { automations } = await crm()
+  const [has, lacks] = ['has(trigger.payload.extra)', '!has(trigger.payload.extra)']
+  const read = (name) => echo(name, { input: '{{ trigger.payload.extra }}' })
+  const choice = (when) => ({
+    type: 'switch',
+    name: 'choice',
+    cases: [
+      { when: 'true', steps: [read('a')] },
+      { when, steps: [echo('b')] },
+      { when: 'true', steps: [read('c')] },
+    ],
+    default: [read('d')],
+  })
+  const machine = {
+    type: 'machine',
+    name: 'machine',
+    initial: 'a',
+    states: { a: { next: [{ to: 'b', when: has }] }, b: { steps: [read('a')] } },
+  }
+  const paid = { type: 'wait', name: 'paid', signal: 'deal.paid', filter: 'has(signal.payload.extra)' }
+  const inCase = (n) => `steps[0].cases[${n}].steps[0].input`
+  for (const [steps, ...expected] of [
+    [[choice(lacks), read('e')], inCase(0), 'steps[1].input'],
+    [[choice(has)], inCase(0), inCase(2), 'steps[0].default[0].input'],
+    [[machine, read('b')], 'steps[1].input'],
+    [[paid, echo('a', { input: '{{ context.paid.payload.extra }}' }), read('b')], 'steps[2].input'],
+    [
+      [echo('a', { input: { filter: `{{ ${has} }}`, text: '{{ trigger.payload.extra }}' } })],
+      'steps[0].input.text',
+    ],
+  ])
+    expect(paths(await automations.check(automation(steps))), JSON.stringify(steps)).toEqual(expected)
+})
+
+test('the results that the engine makes have the fields that check allows', async () => {
+  const { automations } = await crm()
+  const branches = [[echo('a')], [echo('b')]]
+  for (const [step, field] of [
+    [{ type: 'parallel', branches, join: 'settled' }, 'statuses'],
+    [{ type: 'parallel', branches, join: 'any' }, 'winner'],
+    [{ type: 'foreach', items: '[]', steps: [echo('a')] }, 'results'],
+    [{ type: 'loop', until: 'true', steps: [echo('a')] }, 'iterations'],
+    [{ type: 'machine', initial: 'a', states: { a: {} } }, 'state'],
+  ]) {
+    const reading = (key) =>
+      automation([{ ...step, name: 'first' }], { output: `{{ context.first.${key} }}` })
+    const { context, output } = await automations.test(reading(field))
+    expect(context.first).toEqual({ [field]: output })
+    expect((await automations.check(reading(`${field}x`))).issues).toEqual([
+      { path: 'output', message: expect.stringContaining(`Did you mean "${field}"?`) },
+    ])
+  }
+})
+
+test('a definition that is full of guards or of config does not hold up the process', async () => {
+  const { engine, automations } = await crm()
+  const many = (text) => Array(12_000).fill(text)
+  const guarded = automation([
+    echo('a', { input: many('{{has(context.x)}}') }),
+    echo('b', { when: 'has(context.x)', input: many('{{context.x}}') }),
+  ])
+  expect(paths(await automations.check(guarded))).toEqual([])
+
+  let checks = 0
+  const configSchema = z.object({ text: z.string() }).refine(() => ++checks)
+  engine.registerAction('configured', () => {}, { configSchema, expose: { label: 'Configured' } })
+  const steps = Array.from({ length: 100 }, (_, n) => echo(`s${n}`, { handler: 'configured' }))
+  expect(
+    paths(await automations.check(automation(steps, { config: { text: 'a'.repeat(500_000) } }))),
+  ).toEqual([])
+  expect(checks).toBe(4)
+  steps[99].config = { text: 1 }
+  expect(paths(await automations.check(automation(steps, { config: { text: 'a' } })))).toEqual([
+    'steps[99].config.text',
+  ])
+})
+
+test('the items of a list that may be null are known', () => {
+  const schema = { type: ['array', 'null'], items: { properties: { sku: {} } } }
+  expect(firstUnknownKey(schema, [ITEM, 'a'], 0)).toEqual({ at: 1, known: ['sku'] })
+})
+
 test.each([
+  [{ properties: {}, anyOf: [{ required: ['b'] }, { required: ['c'] }] }, false],
+  [{ allOf: [{ properties: {} }, { required: ['b'] }] }, false],
+  [{ allOf: [{ properties: {} }, { properties: { a: {} } }] }, true],
+  [{ anyOf: [{ properties: {} }, { type: 'object' }] }, true],
   [{ properties: {} }, false],
   [{ properties: {}, additionalProperties: false }, false],
   [{ properties: {}, additionalProperties: true }, true],
