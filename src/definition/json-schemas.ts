@@ -7,15 +7,15 @@ import type { JsonSchema } from '../types/automations.js'
 
 const converted = new WeakMap<StandardSchemaV1, JsonSchema>()
 
-function convert(schema: StandardSchemaV1): JsonSchema {
+function convert(schema: StandardSchemaV1, target: 'draft-2020-12' | 'draft-07'): JsonSchema | undefined {
   const { jsonSchema } = schema['~standard'] as Partial<StandardJSONSchemaV1.Props>
   const leniently = { unrepresentable: 'any' } as const
   try {
-    if (jsonSchema) return jsonSchema.input({ target: 'draft-2020-12', libraryOptions: leniently })
+    if (jsonSchema) return jsonSchema.input({ target, libraryOptions: leniently })
     // Zod Mini, and the first releases of Zod 4, do not convert themselves.
     return '_zod' in schema ? z.toJSONSchema(schema as z.ZodType, { io: 'input', ...leniently }) : {}
   } catch {
-    return {}
+    return undefined
   }
 }
 
@@ -24,7 +24,10 @@ function convert(schema: StandardSchemaV1): JsonSchema {
  * `{}`, which allows anything. The result is shared, and must not be changed.
  */
 export function jsonSchemaOf(schema: StandardSchemaV1): JsonSchema {
-  const json = converted.get(schema) ?? JSON.parse(JSON.stringify(convert(schema)))
+  // A library throws for a draft that it cannot write.
+  const json =
+    converted.get(schema) ??
+    JSON.parse(JSON.stringify(convert(schema, 'draft-2020-12') ?? convert(schema, 'draft-07') ?? {}))
   converted.set(schema, json)
   return json
 }

@@ -8,7 +8,7 @@ import { readCron } from '../../src/definition/cron/pattern.js'
 import { firstUnknownKey } from '../../src/definition/json-schemas.js'
 import { STEP_TYPES } from '../../src/definition/step-types.js'
 import { ITEM } from '../../src/expressions/reads.js'
-import { action, capturedLog, pathsOf, refused, workflow } from '../support/index.js'
+import { action, capturedLog, fail, pathsOf, refused, workflow } from '../support/index.js'
 import { cases } from '../support/seed.js'
 import { automation, call, crm, echo } from './crm.js'
 
@@ -43,6 +43,32 @@ test('the catalog lists what is exposed, with its schemas as JSON Schema', async
   await refused('INVALID_OPTIONS', () => engine.automations('*'))
 })
 
+test.each([
+  ['draft-2020-12', ['steps[0].input']],
+  ['draft-07', ['steps[0].input']],
+  ['no draft', []],
+])('a Standard Schema that writes %s is listed, and checks what it can', async (draft, reads) => {
+  const { engine, automations } = await crm()
+  const json = { type: 'object', properties: { id: { type: 'string' } } }
+  const schema = {
+    '~standard': {
+      version: 1,
+      vendor: 'other',
+      validate: (value) =>
+        value.id ? { value } : { issues: [{ message: 'is required', path: [{ key: 'id' }] }] },
+      jsonSchema: { input: ({ target }) => (target === draft ? json : fail('unsupported')) },
+    },
+  }
+  engine.registerTrigger('seen', { source: 'app', payloadSchema: schema, expose: { label: 'Seen' } })
+  engine.registerAction('mark', () => {}, { inputSchema: schema, expose: { label: 'Mark' } })
+  expect(automations.catalog().triggers.at(-1).payloadSchema).toEqual(reads.length > 0 ? json : {})
+  const steps = [echo('a', { input: '{{ trigger.payload.di }}' }), action('mark', { input: {} })]
+  expect(paths(await automations.check(automation(steps, { triggerType: 'seen' })))).toEqual([
+    ...reads,
+    'steps[1].input.id',
+  ])
+})
+
 test('check refuses what is out of reach, too large or too frequent, and is strict', async () => {
   const { engine, automations } = await crm({ automations: { maxSteps: 3 } })
   const shared = await engine.createWorkflow(workflow(undefined, { tenantId: '*', key: 'billing' }))
@@ -74,6 +100,11 @@ test('check refuses what is out of reach, too large or too frequent, and is stri
     [automation(undefined, { cronExpression: '0,30 0 0 1 1 *' }), 'cronExpression'],
     [automation([echo('a', { input: 'trigger.payload.amount' })]), 'steps[0].input'],
     [null, ''],
+    [
+      automation([null, { type: 'machine', name: 'm', initial: 'a', states: { a: null } }]),
+      'steps[0]',
+      'steps[1].states.a',
+    ],
     [automation(Array.from({ length: 1001 }, (_, n) => echo(`s${n}`))), 'steps'],
   ])
     expect(paths(await automations.check(definition)).sort(), JSON.stringify(definition)).toEqual(expected)

@@ -12,7 +12,7 @@ import {
   workflow,
 } from '../support/index.js'
 import { lacksRelease, releasedEngine } from '../support/released.js'
-import { automation, call, crm, echo, won } from './crm.js'
+import { automation, call, crm, echo, register, won } from './crm.js'
 
 const TENANT = { tenantId: 'acme' }
 
@@ -45,6 +45,23 @@ test('publishing upserts by key, within the limit and at the expected version', 
   await automations.delete('welcome')
   expect(await get('welcome')).toBeNull()
   expect((await publish(automation())).version).toBe(1)
+})
+
+test('by default a tenant has 100 automations of 100 steps, and a worker elsewhere runs them', async () => {
+  const { box, engine, automations } = await crm()
+  const steps = Array.from({ length: 101 }, (_, n) => echo(`s${n}`))
+  await refused('INVALID_DEFINITION', automations.publish(automation(steps)))
+  const idle = (key, some) => automations.publish(automation(some, { key, triggerType: undefined }))
+  await idle('long', steps.slice(1))
+  await automations.publish(automation([echo('first', { input: 'ran' })]))
+  const results = await Promise.allSettled(Array.from({ length: 99 }, (_, n) => idle(`k${n}`)))
+  expect(results.flatMap(({ reason }) => reason?.code ?? [])).toEqual(['LIMIT_EXCEEDED'])
+  expect(new Set((await automations.list()).map(({ key }) => key)).size).toBe(100)
+
+  const worker = await box.engine()
+  register(worker)
+  await worker.start()
+  expect(await runsOf(engine, (await engine.emit(won())).id)).toMatchObject([{ context: { first: 'ran' } }])
 })
 
 test("automations have their own keys, children and cache, and cannot see the application's", async () => {
