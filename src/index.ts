@@ -26,6 +26,8 @@ export { createEngine } from './engine/engine.js'
 export type { Automation, AutomationInput, Automations, Catalog } from './types/automations.js'
 export type {
   EmitOptions,
+  Erased,
+  EraseOptions,
   PageOptions,
   PruneOptions,
   ReadStreamOptions,

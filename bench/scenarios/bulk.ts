@@ -19,6 +19,10 @@ interface Size {
   count: number
 }
 
+interface Deletion extends Size {
+  method: 'prune' | 'erase'
+}
+
 const PRODUCERS = 64
 const QUIET_MS = 5000
 
@@ -32,12 +36,14 @@ export async function replaying(site: Site, { count }: Size): Promise<Figures> {
   return { perSecond: (count / ms) * 1000 }
 }
 
-export async function pruning(site: Site, { count }: Size): Promise<Figures> {
+export async function deleting(site: Site, { count, method }: Deletion): Promise<Figures> {
   const { engine } = await rig(site)
   const from = Date.now()
-  const { runs, signals } = await engine.prune({ olderThanMs: 0, tenantId: 'old' })
+  const { runs, signals } = await (method === 'prune'
+    ? engine.prune({ olderThanMs: 0, tenantId: 'old' })
+    : engine.erase({ tenantId: 'old', all: true }))
   if (runs < count || signals !== runs)
-    throw new Error(`${runs} runs and ${signals} signals were pruned, of ${count}`)
+    throw new Error(`${runs} runs and ${signals} signals were deleted, of ${count}`)
   const to = Date.now()
   return { perSecond: (runs / (to - from)) * 1000, from, to }
 }
@@ -69,8 +75,11 @@ export async function replay(site: Site, size: Size): Promise<Figures> {
   return apart(site, 'replaying', size)
 }
 
-/** With `live`, the standard workload runs all the while, and is measured before, during and after the prune. */
-export async function prune(site: Site, { count, live }: Size & { live: boolean }): Promise<Figures> {
+/** With `live`, the standard workload runs all the while, and is measured before, during and after the deletion. */
+export async function deletion(
+  site: Site,
+  { count, method, live }: Deletion & { live: boolean },
+): Promise<Figures> {
   const own = await rig(site)
   const { engine } = own
   const steps = new Counter()
@@ -78,7 +87,7 @@ export async function prune(site: Site, { count, live }: Size & { live: boolean 
   await define(engine, 'standard', actions())
   await engine.start()
   await fillWithEnded(own, count, 'old')
-  if (!live) return apart(site, 'pruning', { count })
+  if (!live) return apart(site, 'deleting', { count, method })
 
   // The producers stay a bounded way ahead of the worker.
   let sent = steps.count
@@ -100,22 +109,24 @@ export async function prune(site: Site, { count, live }: Size & { live: boolean 
   }
   await sleep(QUIET_MS)
   const before = await quietRate()
-  const { from = 0, to = 0, ...figures } = await apart(site, 'pruning', { count })
+  const { from = 0, to = 0, ...figures } = await apart(site, 'deleting', { count, method })
   const without = (before + (await quietRate())) / 2
   return { ...figures, without, during: rate(from, to), share: rate(from, to) / without }
 }
 
 export default {
   about:
-    'replayMany of 100,000 signals, upgradeRuns of 100,000 runs, and prune of 100,000 runs of five steps, alone and beside live traffic',
+    'replayMany of 100,000 signals, upgradeRuns of 100,000 runs, and prune and erase of 100,000 runs of five steps, alone and beside live traffic',
   async run(bench) {
     const count = bench.size(100_000)
     const results = await bench.compare(
       {
         replayMany: ['replay', { count }],
         upgradeRuns: ['upgrade', { count }],
-        prune: ['prune', { count, live: false }],
-        'prune beside traffic': ['prune', { count, live: true }],
+        prune: ['deletion', { count, method: 'prune', live: false }],
+        'prune beside traffic': ['deletion', { count, method: 'prune', live: true }],
+        erase: ['deletion', { count, method: 'erase', live: false }],
+        'erase beside traffic': ['deletion', { count, method: 'erase', live: true }],
       },
       {
         perSecond: 'runs/s',
@@ -125,16 +136,16 @@ export default {
       },
       1,
     )
-    const beside = results['prune beside traffic']
     bench.target('peak memory, replayMany', results.replayMany.max('peakMb'), '<=', 200, ' MB')
     bench.target('peak memory, upgradeRuns', results.upgradeRuns.max('peakMb'), '<=', 300, ' MB')
-    bench.target(
-      'peak memory, prune',
-      Math.max(results.prune.max('peakMb'), beside.max('peakMb')),
-      '<=',
-      200,
-      ' MB',
-    )
-    bench.target('live throughput during the prune', beside.median('share'), '>=', 0.5, '×')
+    for (const [method, mostMb] of [
+      ['prune', 200],
+      ['erase', 300],
+    ] as const) {
+      const beside = results[`${method} beside traffic`]
+      const peakMb = Math.max(results[method].max('peakMb'), beside.max('peakMb'))
+      bench.target(`peak memory, ${method}`, peakMb, '<=', mostMb, ' MB')
+      bench.target(`live throughput during ${method}`, beside.median('share'), '>=', 0.5, '×')
+    }
   },
 } satisfies Scenario

@@ -339,6 +339,20 @@ function addUpkeep(root: Command): void {
     .requiredOption('--older-than <duration>', 'such as 12h or 30d', duration)
     .option('--tenant <id>', "delete only this tenant's")
     .action(run(async () => (await import('./commands/prune.js')).prune))
+  define(
+    root,
+    'erase',
+    "delete for good a tenant's data, or one resource's",
+    'erase --tenant acme --resource-type user --resource-id u_42',
+    'erase --tenant acme --all',
+  )
+    .requiredOption('--tenant <id>', 'the tenant whose data it is')
+    .option('--resource-id <id>', 'erase this resource')
+    .option('--resource-type <type>', 'only where the resource has this type')
+    .option('--all', 'erase the whole tenant, with its workflows')
+    .option('--dry-run', 'only show the counts')
+    .option('-y, --yes', 'do not ask first')
+    .action(run(async () => (await import('./commands/erase.js')).erase))
   define(root, 'stats', 'count runs, queued steps and workers', 'stats', 'stats --tenant acme --json')
     .option('--tenant <id>', "count only this tenant's runs and steps")
     .action(run(async () => (await import('./commands/stats.js')).stats))

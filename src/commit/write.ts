@@ -38,10 +38,10 @@ import {
   newOutcomes,
   newRunLimitEntries,
   type OutcomesWrite,
-  type OwnedSignal,
   type RunLimitEntryWrite,
   type SignalWrite,
   storedSignals,
+  storedSignalsOfHandlers,
   storedSignalsWithLockTimeout,
   UNROUTED,
   UNROUTED_IN_TRANSACTION,
@@ -157,9 +157,11 @@ const OK = {
 /** The parts that decide `ok`, which every other part is filtered by. */
 function okParts(writes: Writes, keyed: Owned[]): Piece[] {
   const { advanced: runStates = [], arrivals = [], inCallersTransaction, hasShortLockTimeout } = writes
-  const stored = (hasShortLockTimeout ? storedSignalsWithLockTimeout : storedSignals)(
-    arrivals.flatMap(({ store }) => store ?? []),
-  )
+  const signals = arrivals.flatMap(({ store }) => store ?? [])
+  const impatient = signals.some(({ owner }) => owner)
+    ? storedSignalsOfHandlers
+    : storedSignalsWithLockTimeout
+  const stored = (hasShortLockTimeout ? impatient : storedSignals)(signals)
   const advanced = advancedRuns(runStates.map((runState) => ({ owner: runState.run.id, runState })))
   if (keyed.length > 0) return [stored, advanced, keyedRuns(keyed), OK.keyed]
   const advancing = hasRows(advanced) ? [advanced] : []
@@ -172,7 +174,7 @@ function ownerOf({ store }: Arrival): string {
   return store?.signal.id ?? ALWAYS
 }
 
-function signalsOfChildren(owned: Owned[]): OwnedSignal[] {
+function signalsOfChildren(owned: Owned[]): SignalWrite[] {
   return gather(owned, (runState) => runState.changes.children).map(
     ({ owner, item: { signal, runState } }) => ({
       owner,

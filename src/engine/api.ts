@@ -2,6 +2,8 @@ import type { Deployable, Startable } from '../definition/builder/compiled.js'
 import type { Automations } from '../types/automations.js'
 import type {
   EmitOptions,
+  Erased,
+  EraseOptions,
   PageOptions,
   PayloadField,
   Pruned,
@@ -157,6 +159,8 @@ export interface EngineMethods<Confined extends boolean> {
   resumeRuns(filter: Omit<RunQuery, keyof PageOptions>): Promise<{ count: number }>
   /** Deletes old ended runs with all that they own, and old signals that nothing needs any more. */
   prune(options: PruneOptions): Promise<Pruned>
+  /** Deletes for good all that is stored about one resource of a tenant, or about the whole tenant. */
+  erase(options: EraseOptions<Filled<{ tenantId: string }, Confined>>): Promise<Erased>
   /** Counts of runs and steps, and the live workers. */
   getStats(query?: { tenantId?: string }): Promise<Stats>
 }

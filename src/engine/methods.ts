@@ -1,3 +1,4 @@
+import { erase } from '../maintenance/erase/erase.js'
 import { prune } from '../maintenance/prune.js'
 import { readAll } from '../queries/paging.js'
 import { getStats } from '../queries/stats.js'
@@ -87,6 +88,7 @@ export function methodsFor(parts: EngineParts, tenantId?: string): EngineMethods
     upgradeRuns: (filter, options) => upgradeRuns(runtime, filter, options, tenantId),
     resumeRuns: (filter) => resumeRuns(runtime, filter, tenantId),
     prune: (options) => prune(runtime, options, tenantId),
+    erase: (...args) => erase(runtime, args, tenantId),
     getStats: (query) => getStats(runtime, query, tenantId),
   }
 }

@@ -44,8 +44,37 @@ export async function takePruningTurn(tx: Db): Promise<boolean> {
   return turn?.ours === true
 }
 
+/** Parts of a statement, which delete the rows of the runs whose ids are in its part `gone`. */
+function deletionsFrom(tables: Table[]): SQL {
+  const deletions = tables.map(
+    (table, n) =>
+      sql`${sql.raw(`owned${n}`)} as (delete from ${table} where run_id = any(array(select id from gone)))`,
+  )
+  return sql.join(deletions, sql`, `)
+}
+
 function streamTables({ t }: Db): Table[] {
   return [t.streams, t.streamWriters, t.streamChunks]
+}
+
+export function deletionsOfStreams(db: Db): SQL {
+  return deletionsFrom(streamTables(db))
+}
+
+/** Deletes all that the runs in `gone` own. Pruning and erasure both rely on this list. */
+export function deletionsOfOwned(db: Db): SQL {
+  const { steps, history, logs, values, artifacts, tokens, messages, subscriptions } = db.t
+  return deletionsFrom([
+    steps,
+    history,
+    logs,
+    values,
+    artifacts,
+    tokens,
+    messages,
+    subscriptions,
+    ...streamTables(db),
+  ])
 }
 
 /**
@@ -54,34 +83,7 @@ function streamTables({ t }: Db): Table[] {
  * child whose parent waited for it and still exists, since a retry of the parent would ask for it again.
  */
 export async function deleteRuns(tx: Db, ids: string[], cutoff: number): Promise<string[]> {
-  const {
-    runs,
-    tasks,
-    runLimitEntries,
-    tallies,
-    steps,
-    history,
-    logs,
-    values,
-    artifacts,
-    tokens,
-    messages,
-    subscriptions,
-  } = tx.t
-  const owned = [
-    steps,
-    history,
-    logs,
-    values,
-    artifacts,
-    tokens,
-    messages,
-    subscriptions,
-    ...streamTables(tx),
-  ].map(
-    (table, n) =>
-      sql`${sql.raw(`owned${n}`)} as (delete from ${table} where run_id = any(array(select id from gone)))`,
-  )
+  const { runs, tasks, runLimitEntries, tallies } = tx.t
   let left = await lock<{ id: string; parent: string | null }>(
     tx,
     sql`select id, parent_run_id as parent from ${runs}
@@ -102,7 +104,7 @@ export async function deleteRuns(tx: Db, ids: string[], cutoff: number): Promise
           and (select true from ${runs} c where c.parent_run_id = r.id and c.memory ->> 'phase' <> 'done' limit 1) is null
           and (memory -> 'caller' is null or (select true from ${runs} p where p.id = r.parent_run_id) is null)
         returning id, tenant_id, status, trigger_id
-      ), ${sql.join(owned, sql`, `)},
+      ), ${deletionsOfOwned(tx)},
       uncounted as (
         insert into ${tallies} (tenant_id, status, runs, folded) select tenant_id, status, -count(*), false from gone group by 1, 2
       )
@@ -122,10 +124,6 @@ const STREAMS_PER_DELETE = 100
  * and leaves them behind when it prunes a run.
  */
 export async function* deleteLeftStreams(db: Db, cutoff: number, tenantId?: string): AsyncGenerator<void> {
-  const deletions = streamTables(db).map(
-    (table, n) =>
-      sql`${sql.raw(`owned${n}`)} as (delete from ${table} where run_id = any(array(select run_id from gone)))`,
-  )
   for (let after: Position = { createdAt: 0, id: '' }; ; ) {
     const [last]: Position[] = await db.rows(sql`
       with old as materialized (
@@ -133,9 +131,9 @@ export async function* deleteLeftStreams(db: Db, cutoff: number, tenantId?: stri
           and (created_at, run_id) > (${timestamp(after.createdAt)}, ${after.id})
         order by created_at, run_id limit ${STREAMS_PER_DELETE}
       ), gone as (
-        select run_id from old where tenant_id = coalesce(${tenantId ?? null}::text, tenant_id)
+        select run_id as id from old where tenant_id = coalesce(${tenantId ?? null}::text, tenant_id)
           and (select true from ${db.t.runs} where id = old.run_id) is null
-      ), ${sql.join(deletions, sql`, `)}
+      ), ${deletionsOfStreams(db)}
       select run_id as id, created_at as "createdAt" from old order by 2 desc, 1 desc limit 1`)
     if (!last) return
     after = last

@@ -114,7 +114,7 @@ function tryTypes(version: Version): AwaitedType[] | undefined {
 }
 
 /** Rests after each batch for as long as it took, so that the work uses half of one connection at most. */
-async function* paced<Batch>(batches: AsyncIterable<Batch>): AsyncGenerator<Batch> {
+export async function* paced<Batch>(batches: AsyncIterable<Batch>): AsyncGenerator<Batch> {
   let began = performance.now()
   for await (const batch of batches) {
     yield batch

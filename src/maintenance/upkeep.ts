@@ -19,11 +19,20 @@ function deleteSome(table: Table, where: SQL): SQL {
   return sql`delete from ${table} where ctid = any(array(select ctid from ${table} where ${where} limit ${ROWS_PER_DELETE} for update skip locked))`
 }
 
+function upkeepLock(db: Db): SQL {
+  return sql`hashtextextended(${db.installation.id}, 2)`
+}
+
+/** Keeps every worker from updating the rollups until the transaction ends. */
+export async function waitForUpkeepLock(tx: Db): Promise<void> {
+  await tx.rows(sql`select pg_advisory_xact_lock(${upkeepLock(tx)})`)
+}
+
 /** Runs `work` in a transaction that holds the upkeep lock. Returns undefined if another worker holds it. */
 function withUpkeepLock<Result>(db: Db, work: (tx: Db) => Promise<Result>): Promise<Result | undefined> {
   return db.transaction(async (tx) => {
     const [turn] = await tx.rows<{ ours: boolean }>(
-      sql`select pg_try_advisory_xact_lock(hashtextextended(${db.installation.id}, 2)) as ours`,
+      sql`select pg_try_advisory_xact_lock(${upkeepLock(tx)}) as ours`,
     )
     return turn?.ours ? work(tx) : undefined
   })

@@ -28,6 +28,8 @@ export interface Draft {
   priority?: number
   /** Of the run that `direct` starts. */
   uniqueKey?: string
+  /** The run whose handler emits it, outside a transaction. It is refused if that run has been erased. */
+  emittedBy?: string
   /** It is being replayed or routed, and so is stored already. */
   isStored?: boolean
   /** It starts this workflow and no other, whatever the workflow's filters say. */

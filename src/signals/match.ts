@@ -159,7 +159,8 @@ function arrivalOf(draft: Draft, now: number): Arrival {
   if (draft.isStored) return { runs: [], runLimitEntries: [] }
   signal.createdAt = now
   const reach = direct ? 'direct' : lineage.replay ? 'replay' : 'live'
-  const store = { signal, at: now, reach, dedupeKey, definitionId: direct?.definitionId ?? tickOf } as const
+  const definitionId = direct?.definitionId ?? tickOf
+  const store = { signal, at: now, reach, dedupeKey, definitionId, owner: draft.emittedBy } as const
   return { store, runs: [], runLimitEntries: [] }
 }
 

@@ -14,6 +14,7 @@ import type { Signal } from '../interpreter/model.js'
 import type { RunState } from '../interpreter/run-state.js'
 import { settleRunLimits } from '../limits/run-limits.js'
 import { groupOf, type RunLimitGroup } from '../limits/run-limits-sql.js'
+import { findRuns } from '../queries/runs-sql.js'
 import { tracedStart } from '../telemetry/tracing.js'
 import type { Draft } from './drafts.js'
 import { match } from './match.js'
@@ -49,6 +50,14 @@ async function findEarlier(db: Db, drafts: Draft[]): Promise<Map<string, Signal>
     for (const row of await findTriggers(db, 'dedupeKey', keys)) found.set(row.dedupeKey ?? '', toSignal(row))
   if (ids.length > 0) for (const row of await findTriggers(db, 'id', ids)) found.set(row.id, toSignal(row))
   return found
+}
+
+/** Of drafts that were neither stored nor repeats, those whose handler's run no longer exists. */
+async function findOrphans(db: Db, drafts: Draft[]): Promise<Set<Draft>> {
+  const orphans = new Set<Draft>()
+  for (const draft of drafts)
+    if (draft.emittedBy && (await findRuns(db, { id: draft.emittedBy })).length === 0) orphans.add(draft)
+  return orphans
 }
 
 const tried = new WeakSet<Draft>()
@@ -97,7 +106,12 @@ async function matchAndWrite(
   const { ok, commits } = await write(db, { arrivals: accepted, place, ...options })
   const isRepeat = ({ signal, isStored }: Draft, n: number): boolean =>
     !isStored && arrivals[n] !== POSTPONED && !ok.has(signal.id)
-  const earlier = await findEarlier(db, drafts.filter(isRepeat))
+  const repeats = drafts.filter(isRepeat)
+  const earlier = await findEarlier(db, repeats)
+  const orphans = await findOrphans(
+    db,
+    repeats.filter(({ dedupeKey = '' }) => !earlier.has(dedupeKey)),
+  )
   const signals = drafts.map((draft, n) => {
     const arrival = arrivals[n]
     if (arrival === POSTPONED) return arrival
@@ -105,6 +119,11 @@ async function matchAndWrite(
     const repeated = earlier.get(draft.dedupeKey ?? draft.signal.id)
     if (repeated) return repeated
     if (arrival instanceof MillraceError) return arrival
+    if (orphans.has(draft))
+      return new MillraceError(
+        'INVALID_STATE',
+        "This handler's run has been deleted, so it can store nothing more.",
+      )
     return new MillraceError(
       'UNAVAILABLE',
       'The earlier signal with this idempotencyKey was pruned just now. Emit it again.',

@@ -181,6 +181,21 @@ export interface Pruned {
   signals: number
 }
 
+/** What `erase` takes: one resource of a tenant, or all of the tenant. */
+export type EraseOptions<Tenant = { tenantId: string }> = Tenant & {
+  /** Only counts. */
+  dryRun?: boolean
+} & (
+    | { resourceType?: string; resourceId: string; all?: never }
+    | { all: true; resourceType?: never; resourceId?: never }
+  )
+
+/** How many runs and signals were erased. */
+export interface Erased extends Pruned {
+  /** The ids of other resources' runs that took one of the signals in a wait, and keep their copy of its payload. */
+  holders: string[]
+}
+
 /** What `setTenantLimits` takes. `null` clears a field, and one that is left out stays as it was. */
 export interface TenantLimitsInput {
   /** The tenant's share of the workers, against other tenants' weights. 1 by default. */

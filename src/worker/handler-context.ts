@@ -38,6 +38,8 @@ function emitter(attemptContext: AttemptContext, positions: Map<string, number>)
     const draft = draftOf(input, [], workerContext.runtime.limits, {})
     const { tenantId, type, resourceId } = draft.signal
     draft.lineage = { depth: depth + 1, replay, quiet, trace }
+    // A transaction needs no such check, since it commits only while its claim stands.
+    if (!tx) draft.emittedBy = claim.runState.run.id
     if (draft.dedupeKey === undefined) {
       const kind = digest(idempotencyKeyOf(claim), tenantId, type, resourceId)
       const position = positions.get(kind) ?? 0

@@ -44,7 +44,7 @@ const logs = part<Change<LogEntry & { step: Step }>>(
     from clock, ${v} where ${IS_OK} on conflict do nothing`,
 )
 
-const MESSAGE_KEPT = 300
+export const MESSAGE_KEPT = 300
 
 function failureOf({ id, status, error, definitionId, definitionVersion }: Run): Failure | undefined {
   if (status !== 'failed' || !error) return undefined

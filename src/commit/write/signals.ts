@@ -3,7 +3,7 @@ import { type SQL, sql } from 'drizzle-orm'
 import { newId } from '../../base/ids.js'
 import type { Db } from '../../db/db.js'
 import { type Columns, lateRowset, timeOf } from '../../db/rowset.js'
-import type { Row } from '../../db/schema/index.js'
+import type { Row, Tables } from '../../db/schema/index.js'
 import { EVERY_TENANT, topicOf } from '../../db/sql-terms.js'
 import type { Piece } from '../../db/template.js'
 import { template } from '../../db/template.js'
@@ -25,6 +25,8 @@ export interface SignalWrite {
   definitionId?: string
   /** The same statement stores a run of it. */
   madeRun?: boolean
+  /** The run whose handler emits it or, for a child's signal, the id that must be in `ok`. */
+  owner?: string
 }
 
 /** A row of `signalOutcomes`. */
@@ -40,9 +42,7 @@ export interface RunLimitEntryWrite {
   dueAt: Instant
 }
 
-export type OwnedSignal = SignalWrite & { owner?: string }
-
-const SIGNAL: Columns<OwnedSignal> = {
+const SIGNAL: Columns<SignalWrite> = {
   id: ['text', ({ signal }) => signal.id],
   owner: ['text', ({ owner }) => owner],
   tenant_id: ['text', ({ signal }) => signal.tenantId],
@@ -62,7 +62,7 @@ const SIGNAL: Columns<OwnedSignal> = {
 }
 
 /** Stores signals in the order given, but not one whose id or dedupe key is there already. */
-function signals(name: string, filter: SQL): Part<OwnedSignal> {
+function signals(name: string, filter: (t: Tables) => SQL): Part<SignalWrite> {
   return part(
     name,
     SIGNAL,
@@ -73,7 +73,7 @@ function signals(name: string, filter: SQL): Part<OwnedSignal> {
         idempotency_key, dedupe_key, reach, definition_id, made_run, expires_at, created_at, is_large)
       select id, tenant_id, source, type, resource_type, resource_id, environment, payload, idempotency_key, dedupe_key, reach,
         definition_id, made_run, ${timeOf('expires_at')}, ${timeOf('at')}, ${IS_LARGE}
-      from clock, ${v} where ${filter} on conflict do nothing returning id, reach`,
+      from clock, ${v} where ${filter(t)} on conflict do nothing returning id, reach`,
   )
 }
 
@@ -87,9 +87,18 @@ export async function shortenLockTimeout(tx: Db): Promise<void> {
   await tx.rows(SHORT_LOCK_TIMEOUT)
 }
 
-export const storedSignals = signals('stored', sql`true`)
-export const storedSignalsWithLockTimeout = signals('stored', sql`(${SHORT_LOCK_TIMEOUT}) <> ''`)
-export const childSignals = signals('child_signals', IS_OK)
+export const storedSignals = signals('stored', () => sql`true`)
+export const storedSignalsWithLockTimeout = signals('stored', () => sql`(${SHORT_LOCK_TIMEOUT}) <> ''`)
+/**
+ * As `storedSignalsWithLockTimeout`, but a handler's signal is stored only while its run exists. The lock on the run
+ * holds up no transition, and keeps an erasure from missing the signal.
+ */
+export const storedSignalsOfHandlers = signals(
+  'stored',
+  ({ runs }) => sql`(${SHORT_LOCK_TIMEOUT}) <> ''
+    and (v.owner is null or (select true from ${runs} r where r.id = v.owner for key share))`,
+)
+export const childSignals = signals('child_signals', () => IS_OK)
 
 /**
  * Lists the new signals for routing. In the caller's transaction it records the transaction's id: see
