@@ -100,7 +100,8 @@ export class JobQueue {
       isEmpty && announcements === this.#announcements ? 0 : this.outstanding - jobs.length,
     )
     if (isEmpty) this.#emptyAt = announcements
-    return jobs
+    // Redis may have evicted a job and kept its place in the list. It then comes empty, and the sweep sends it again.
+    return jobs.filter(({ handler }) => handler !== undefined)
   }
 
   /** Listens for jobs that other workers add. Only a worker with room should, since one job wakes one listener. */
