@@ -22,6 +22,12 @@ export function committedKey({ path, state }: Step): string {
   return `committed:${digest(path, state.epoch ?? 0)}`
 }
 
+/**
+ * With a writer's id, the key of the value that is committed beside a result if its attempt has streamed. It holds the
+ * run's `retries`, and keeps the streamed values from being retracted before the success is recorded.
+ */
+export const COMMITTED_WRITER = 'committed-writer:'
+
 export function toCommitted({ data, steps, writer }: Success): Json {
   return Json.of<CommittedResult>({ data: data?.shared, steps, writer })
 }

@@ -194,7 +194,9 @@ function* completeCommitted(runState: RunState, steps: Step[]): Flow<Set<Step>> 
   for (const step of orphans) {
     const value = yield* runState.value(committedKey(step))
     if (!value) continue
-    step.result = fromCommitted(value).data ?? null
+    const { data, writer } = fromCommitted(value)
+    step.result = data ?? null
+    step.state.writer = writer
     step.state.settled = true
     markEnded(runState, step, 'completed')
     completed.add(step)

@@ -8,6 +8,7 @@
 // so that a retraction precedes what replaces it, and again after its outcome. A reader asks for one that is overdue.
 import { type SQL, sql } from 'drizzle-orm'
 import type { Db } from '../db/db.js'
+import { COMMITTED_WRITER } from '../interpreter/committed-result.js'
 
 /** Of a writer `w`: its task is still in the name of the worker and the fence that it writes under. */
 export function holdsClaim({ t }: Db): SQL {
@@ -34,6 +35,12 @@ function hasSucceeded({ t }: Db): SQL {
       else ${namesWriter(sql`seq = w.step_seq`)} end)`
 }
 
+/** Of a writer `w` of a run `r`: the application's transaction has committed its success, which no row may show yet. */
+function hasCommitted({ t }: Db): SQL {
+  return sql`(select value = r.memory -> 'retries' from ${t.values}
+    where run_id = w.run_id and key = ${sql.raw(`'${COMMITTED_WRITER}'`)} || w.id) is true`
+}
+
 /**
  * What an attempt knows that the tasks do not show, since several attempts can run under one claim. Each is a
  * writer's id.
@@ -55,7 +62,7 @@ async function judgeWriters(db: Db, runId: string, { begun = '', ended = '' }: W
   const [row] = await db.hot<{ hasVoid: boolean }>(sql`
     with judged as materialized (
       select w.*, (r.memory ->> 'retries')::int4 as retries from ${runs} r, lateral (
-        select id, not is_void and ${hasSucceeded(db)} as stands from ${writersInDoubt(db)}
+        select id, not is_void and (${hasSucceeded(db)} or ${hasCommitted(db)}) as stands from ${writersInDoubt(db)}
           and (is_void or id = ${ended} or id <> ${begun} and step_path = ${begunPath} or not ${holdsClaim(db)})
         order by id for no key update) w
       where r.id = ${runId}

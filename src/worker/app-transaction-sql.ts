@@ -5,7 +5,7 @@ import type { Claim } from '../commit/tasks.js'
 import type { Db } from '../db/db.js'
 import { jsonParameter } from '../db/rowset.js'
 import { IN_STEP } from '../db/session-state.js'
-import { committedKey } from '../interpreter/committed-result.js'
+import { COMMITTED_WRITER, committedKey, type Success, toCommitted } from '../interpreter/committed-result.js'
 
 const MARK = sql.raw(`'${IN_STEP}'`)
 const IS_MARKED = sql`current_setting(${MARK}, true) is not distinct from 'on'`
@@ -45,7 +45,7 @@ export async function storeResult(
   tx: Db,
   { id, holder, runState, step }: Claim,
   role: string,
-  result: Json,
+  success: Success,
 ): Promise<'stored' | 'ended' | 'unclaimed'> {
   const [session] = await tx.rows<{ isOpen: boolean; ownRole: string; taken: string | null }>(sql`
     select ${IS_MARKED} as "isOpen", current_setting('role') as "ownRole",
@@ -54,10 +54,13 @@ export async function storeResult(
         where rolname = ${role}::name and rolname <> current_user and pg_has_role(session_user, oid, 'member')) as taken`)
   if (!session?.isOpen) return 'ended'
   const stored = await tx.rows(sql`insert into ${tx.t.values} (run_id, key, value)
-    select ${runState.run.id}::text, ${committedKey(step)}::text, ${jsonParameter(result)}::jsonb
+    select ${runState.run.id}::text, ${committedKey(step)}::text, ${jsonParameter(toCommitted(success))}::jsonb
     where (select true from ${tx.t.tasks}
       where id = ${id} and worker_id = ${holder.workerId} and fence = ${holder.fence} for share)
     on conflict do nothing returning 1`)
+  if (stored.length > 0 && success.writer !== undefined)
+    await tx.rows(sql`insert into ${tx.t.values} (run_id, key, value)
+      values (${runState.run.id}, ${COMMITTED_WRITER + success.writer}, to_jsonb(${runState.run.state.retries}::int4))`)
   // Deferred triggers run at the commit, under the handler's role.
   if (session.taken !== null) await tx.rows(sql`select set_config('role', ${session.ownRole}::text, true)`)
   return stored.length > 0 ? 'stored' : 'unclaimed'

@@ -14,7 +14,7 @@ import { type CallersClient, whileOpen } from '../db/callers-client.js'
 import { Db } from '../db/db.js'
 import { classify, isContention, timeoutSetting } from '../db/errors.js'
 import { clientOf, isConnectionFault, KNOWN_TRANSACTIONS, serverErrorOf } from '../db/libraries.js'
-import { fromCommitted, type Success, toCommitted } from '../interpreter/committed-result.js'
+import { fromCommitted, type Success } from '../interpreter/committed-result.js'
 import type { Outcome } from '../interpreter/model.js'
 import type { TransactionRunner } from '../types/transactions.js'
 import {
@@ -194,7 +194,7 @@ export class AppTransaction {
     })
     if (this.#isOver) return
     if (outcome.kind !== 'succeeded') this.#blame(new Error('The attempt did not succeed.'), outcome)
-    const stored = await storeResult(tx, this.#claim, role, toCommitted(outcome))
+    const stored = await storeResult(tx, this.#claim, role, outcome)
     if (stored !== 'stored') this.#blame(misuse(MISUSE[stored]))
   }
 

@@ -94,6 +94,33 @@ describe('the stream of a step.run', () => {
     expect(await values(run.id)).toEqual(['kept', 'second'])
   })
 
+  it("stands when its worker is lost after the application's transaction has committed", async () => {
+    const { box, engine, values } = await setUp({ leaseMs: 1000 })
+    const [isTakenOver, isRead] = [gate(), gate()]
+    const transaction = async (work) => {
+      const client = await box.pool.connect()
+      await client.query('begin')
+      await work(client)
+      await client.query('commit').finally(() => client.release())
+      await box.pool.query("update millrace_tasks set worker_id = 'wrk_dead'")
+      await isRead.opened
+    }
+    let executions = 0
+    const run = await launch(engine, async ({ step }) => {
+      if (executions++ > 0) {
+        isTakenOver.open()
+        await isRead.opened
+      }
+      await step.run('say', says('once'), { transaction })
+    })
+    await isTakenOver.opened
+    // A reader judges the writers that have ended, before the new execution has found the result.
+    const live = reader(engine, run.id)
+    await until(() => live.entries.length > 0)
+    isRead.open()
+    expect([shown(await live.done), await values(run.id)]).toEqual([['once'], ['once']])
+  })
+
   it('is retracted when a retry has it run afresh, or forgets it', async () => {
     const { engine, values } = await setUp()
     let life = 1
