@@ -207,7 +207,7 @@ export class Attempt {
     // If the step has to wait, this handler id decides which workers may take it.
     claim.handler = isMissing ? found : found.id
     if (isMissing) return this.#leaveForAnother()
-    refuseUnexposed(claim, found)
+    refuseUnexposed(this.#workerContext, claim, found)
     if (claim.runState.run.isReplay && found.options.replaySafe === false) return { kind: 'withheld' }
     const newContext = (session: HandlersTransaction | undefined = this.#tx?.session): WorkflowContext =>
       contextFor(

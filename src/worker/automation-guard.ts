@@ -4,13 +4,24 @@ import { describeIssues, StepFailure } from '../base/errors.js'
 import type { Claim } from '../commit/tasks.js'
 import { returnedStepIssues } from '../definition/automation-rules.js'
 import type { Outcome } from '../interpreter/model.js'
+import type { WorkflowSpec } from '../types/workflows.js'
 import { isExposed, isExposedTrigger } from '../workflows/exposed.js'
-import { handlerId } from '../workflows/handler-names.js'
-import { describeHandler, type Handler } from '../workflows/registry.js'
+import { handlerId, handlerUses } from '../workflows/handler-names.js'
+import { describeHandler, type Handler, type Registry } from '../workflows/registry.js'
 import type { WorkerContext } from './worker-context.js'
 
-export function refuseUnexposed({ runState }: Claim, handler: Handler): void {
-  if (!runState.version.isAutomation || isExposed(handler)) return
+/** A worker that was told of no exposure at all relies on the process that published the definition. */
+function isVouchedFor(registry: Registry, spec: WorkflowSpec, handler: Handler): boolean {
+  return (
+    handler.owner === undefined &&
+    ![...registry.handlers.values()].some(isExposed) &&
+    [...handlerUses(spec)].some(({ id }) => id === handler.id)
+  )
+}
+
+export function refuseUnexposed({ registry }: WorkerContext, { runState }: Claim, handler: Handler): void {
+  const { isAutomation, spec } = runState.version
+  if (!isAutomation || isExposed(handler) || isVouchedFor(registry, spec, handler)) return
   throw new StepFailure(
     'HANDLER_MISSING',
     `The ${describeHandler(handler.id)} is not one that automations can use. Choose another from the catalog.`,

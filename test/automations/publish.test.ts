@@ -4,6 +4,7 @@ import {
   ended,
   fail,
   ok,
+  record,
   refused,
   runsOf,
   statuses,
@@ -331,3 +332,18 @@ test.skipIf(lacksRelease())(
     await refused('INVALID_STATE', automations.publish(automation()))
   },
 )
+
+test('a worker that exposes nothing runs the handlers that were published, and no other that a step returns', async () => {
+  const { box, automations } = await crm()
+  const worker = await box.engine()
+  const calls = record(worker, 'refund')
+  worker.registerAction('plan', (ctx) => ({ success: true, steps: ctx.input }))
+  await worker.start()
+  const { id } = await automations.publish(
+    automation([action('plan', { input: '{{ trigger.payload.steps }}' })], { triggerType: undefined }),
+  )
+  const planned = async (steps) =>
+    ended(worker, (await worker.startRun(id, { ...TENANT, payload: { steps } })).id)
+  expect((await planned([])).status).toBe('completed')
+  expect([(await planned([action('refund')])).error.code, calls]).toEqual(['INVALID_RESULT', []])
+})
