@@ -4,8 +4,8 @@
 // Fingerprints are stored, and users keep them in links and tickets. A change to the masks splits the causes that it
 // touches into those before and those after it.
 import { createHash } from 'node:crypto'
-import { STATUS_CODES } from 'node:http'
 import type { RunError } from '../types/records.js'
+import { REASON_PHRASES } from './http-statuses.js'
 
 /** A fingerprint is this many hex digits for the place of the failure, and then as many for its message. */
 export const FINGERPRINT_HALF = 16
@@ -42,7 +42,7 @@ function isCode(word: string, before: string, after: string): boolean {
   if (/^(?:http|status|err|error)[_-]?[1-5]\d\d$/i.test(word)) return true
   if (!/^[1-5]\d\d$/.test(word) || /\p{Sc}$/u.test(before)) return false
   if (NAMES_A_STATUS.test(before)) return true
-  const reason = STATUS_CODES[word]
+  const reason = REASON_PHRASES[word]
   if (reason === undefined) return false
   if (after.replace(/^\W+/, '').startsWith(reason)) return true
   return Number(word) >= 400 && HINTS_AT_STATUS.test(before) && NOT_A_COUNT.test(after)

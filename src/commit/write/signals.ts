@@ -129,7 +129,7 @@ const ENDING: Columns<Owned> = {
       definitionId: run.definitionId,
       key: version.key,
       // Tenants' workflows read this payload, so it has no details.
-      error: run.error ? { ...run.error, details: undefined, fingerprint: undefined } : undefined,
+      error: run.error ? { ...run.error, details: undefined } : undefined,
     }),
   ],
 }
