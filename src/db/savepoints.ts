@@ -19,8 +19,11 @@ function controlOf(tokens: Token[]): Control | undefined {
   return isCommit ? 'commit' : 'rollback'
 }
 
-function refusal(statement: string): MillraceError {
-  return new MillraceError(
+/** It fails a step for good, since the next attempt would send the same. */
+export class RefusedEnding extends MillraceError {}
+
+function refusal(statement: string): RefusedEnding {
+  return new RefusedEnding(
     'INVALID_STATE',
     `${statement.toUpperCase()} was refused on ctx.tx, since it would end the step's own transaction. Return to commit, throw to roll back, or send BEGIN first to undo a part.`,
   )

@@ -18,6 +18,7 @@ import type { ThrottledLogger } from '../base/throttled-logger.js'
 import { endsWithin } from '../base/timing.js'
 import { scalarsIn, withoutValues } from '../base/without-values.js'
 import type { Claim } from '../commit/tasks.js'
+import { RefusedEnding } from '../db/savepoints.js'
 import { parseSteps } from '../definition/validate.js'
 import { allSteps } from '../definition/walk.js'
 import type { Outcome } from '../interpreter/model.js'
@@ -192,7 +193,7 @@ function classify(thrown: unknown): Outcome {
     return failure(
       'HANDLER_FAILED',
       message || 'The handler threw an empty string.',
-      !isA(thrown, 'NonRetryableError'),
+      !isA(thrown, 'NonRetryableError') && !(thrown instanceof RefusedEnding),
       unwrap(thrown),
     )
   const { ms } = thrown as { ms: unknown }

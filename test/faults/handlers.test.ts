@@ -123,7 +123,10 @@ describe('a transactional action', PATIENT, () => {
     const engine = await (await quietSandbox()).engine()
     engine.registerAction('book', (ctx) => ctx.tx.query(sql).then(() => {}), { transactional: true })
     const { id, error } = await finish(engine, [action('book', attempts(2))])
-    expect(error).toMatchObject({ code: 'HANDLER_FAILED', message: expect.stringContaining('ctx.tx itself') })
+    expect(error).toMatchObject({
+      code: 'HANDLER_FAILED',
+      message: expect.stringContaining(`${sql.toUpperCase()} was refused on ctx.tx`),
+    })
     expect((await stepsOf(engine, id)).book.attempt).toBe(1)
   })
 })
