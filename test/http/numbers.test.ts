@@ -97,9 +97,7 @@ test('the client refuses a value that JSON would turn into another', async () =>
 test("the dashboard's answer and search keep digits, or say where they cannot", () => {
   for (const parse of [parseObject, parsePayloadSearch])
     for (const number of INEXACT) expect(() => parse(`{"order":{"id":${number}}}`)).toThrow('order.id')
-  expect(parsePayloadSearch(`ids=[${LONG}] far=1.5e999 total=1.50`)).toEqual({
-    ids: [LONG],
-    far: '1.5e999',
-    total: 1.5,
-  })
+  expect(parsePayloadSearch(`ids=[${LONG}] far=1.5e999 total=1.50`)).toEqual(
+    [1.5, '1.50'].map((total) => ({ ids: [LONG], far: '1.5e999', total })),
+  )
 })

@@ -20,10 +20,22 @@ test('a path is masked in every response, in each copy of the payload, and not i
     action('login', { config: { apiKey: 'SECRET' } }),
   ]
   const run = await finish(engine, steps, { payload }, { config: { apiKey: 'SECRET' } })
+  await engine.upsertSchedule({
+    tenantId: 'acme',
+    key: 'daily',
+    workflow: run.definitionId,
+    everyMs: '1d',
+    payload,
+  })
   const ids = { runs: run.id, signals: run.triggerId, workflows: run.definitionId }
   const lines = routes
     .filter(({ method }) => method === 'GET')
-    .map(({ path }) => path.replace(':version', '1').replace(':id', ids[path.split('/')[2]]))
+    .map(({ path }) =>
+      path
+        .replace(':version', '1')
+        .replace(':key', 'daily?tenantId=acme')
+        .replace(':id', ids[path.split('/')[2]]),
+    )
   for (const [line, body] of [
     ...lines.map((line) => [line]),
     ['POST /api/signals', signal({ payload })],

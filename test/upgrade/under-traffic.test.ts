@@ -85,8 +85,8 @@ describe.skipIf(lacksRelease())('an upgrade from 0.1.0', PATIENT, () => {
     expect((await finish(old, [action('work')])).status).toBe('completed')
     const engine = box.unmigrated()
     await refused('NOT_MIGRATED', engine.emit(signal()))
-    // What is left of the migration needs no table to itself that an emit uses, so an open one does not hold it up.
-    await reader.query(`begin; lock ${box.schema}.millrace_tasks in row exclusive mode`)
+    // The migrations change only this table's storage settings, so a transaction that writes to it does not hold them up.
+    await reader.query(`begin; lock ${box.schema}.millrace_unrouted_signals in row exclusive mode`)
     await engine.migrate()
     await engine.emit(signal())
   })
