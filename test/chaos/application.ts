@@ -58,6 +58,17 @@ export class Application {
     return stored
   }
 
+  /** Starts a run under the story's unique key, and returns the id of the run that it was given. */
+  async startUnique(workflow: string, input, onDuplicate: string) {
+    const uniqueKey = `u${input.payload.n}`
+    const { id, triggerId, definitionId } = await this.insist(() =>
+      this.engine.startRun(workflow, input, { uniqueKey, onDuplicate }),
+    )
+    this.ledger.emits.set(triggerId, [definitionId])
+    this.note('unique-keys', { uniqueKey, onDuplicate, idempotencyKey: input.idempotencyKey, runId: id })
+    return id
+  }
+
   /** The id of the run of the target's first workflow. */
   async runOf(signal, { workflows }) {
     const runs = await this.insist(() => this.engine.getRunsByTrigger(signal.id))

@@ -14,7 +14,7 @@ export async function installCatalog({ millrace, engine, settings }, dice: Dice)
   /** Enough that each has a few runs. */
   const typesFor = (share: number) => Math.min(Math.ceil((runs * share) / 3) + 1, 500)
   const definitions = new Map()
-  async function store({ awaited, ...fields }, more) {
+  async function store({ awaited = [], ...fields }, more) {
     const input = { tenantId: '*', name: 'Chaos', ...fields, ...more }
     const { id } = await engine.createWorkflow(input)
     definitions.set(id, { ...input, id, awaited })
@@ -85,7 +85,7 @@ export async function installCatalog({ millrace, engine, settings }, dice: Dice)
   for (const name of features) {
     const { workflow } = FEATURES[name]
     if (!workflow) continue
-    const stored = await store({ ...workflow, awaited: [] }, { key: name, triggerType: name })
+    const stored = await store(workflow, { key: name, triggerType: name })
     own[name] = { type: name, workflows: [stored] }
   }
 
@@ -94,6 +94,7 @@ export async function installCatalog({ millrace, engine, settings }, dice: Dice)
   await engine.setTenantLimits('acme', { weight: 3 })
   return {
     definitions,
+    store,
     children,
     /** By feature, the one workflow that its stories use. */
     own,

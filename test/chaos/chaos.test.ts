@@ -25,30 +25,32 @@ test('random workflows end as defined through every kind of fault', LONG, async 
   expect(code).toBe(0)
 })
 
-test(
-  'the checker objects to an engine without fencing, and without a safeguard of each feature',
-  LONG,
-  async () => {
-    const rules = {
-      fencing: 'outcome',
-      retractions: 'stream',
-      'outcome-order': 'call',
-      compensations: 'rollback',
-      throttles: 'limit',
-      ...Object.fromEntries(Object.keys(CHECKS).map((feature) => [feature, feature])),
-    }
-    const { code, stdout, stderr } = await chaos(
-      `--seed 1 --runs 250 --rich 0 --featured 0.35 --faults 3 --kinds freeze --workers 2 --patience 10 --backend ${backend} --without ${Object.keys(rules)}`,
-    )
-    for (const rule of Object.values(rules))
-      expect(stdout, stderr).toMatch(new RegExp(`^VIOLATION ${rule}: `, 'm'))
-    expect(code).toBe(1)
-  },
-)
+const DRILLING = `--seed 1 --drills --workers 2 --backend ${backend}`
+
+test('the checker objects to the drill of each safeguard that is taken out', LONG, async () => {
+  const rules = {
+    fencing: 'outcome: .* kept the result of a claim that was taken back',
+    retractions: 'stream: ',
+    'outcome-order': 'call: ',
+    compensations: 'rollback: ',
+    throttles: 'limit: ',
+    ...Object.fromEntries(Object.keys(CHECKS).map((feature) => [feature, `${feature}: `])),
+  }
+  const { code, stdout, stderr } = await chaos(`${DRILLING} --without ${Object.keys(rules)}`)
+  for (const rule of Object.values(rules))
+    expect(stdout, stderr).toMatch(new RegExp(`^VIOLATION ${rule}`, 'm'))
+  expect(code).toBe(1)
+})
+
+test('the whole engine passes those drills', LONG, async () => {
+  const { code, stdout, stderr } = await chaos(DRILLING)
+  expect(stdout, stderr).toMatch(/^violations: 0$/m)
+  expect(code).toBe(0)
+})
 
 test('the checker objects to an engine without the sweep', LONG, async () => {
   const { code, stdout, stderr } = await chaos(
-    `--seed 1 --runs 150 --rich 0 --features none --faults 2 --kinds kill --workers 2 --patience 5 --backend ${backend} --without sweep`,
+    `--seed 1 --runs 60 --rich 0 --features none --faults 2 --kinds kill --workers 2 --patience 5 --backend ${backend} --without sweep`,
   )
   expect(stdout, stderr).toMatch(/^VIOLATION unfinished: /m)
   expect(stdout).toMatch(/^VIOLATION leftover: millrace_tasks /m)

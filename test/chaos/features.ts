@@ -16,7 +16,7 @@ interface Feature {
 
 const GROUP = '{{ trigger.payload.group }}'
 
-const work = (name: string, { config = {}, ...fields } = {}) => ({
+export const work = (name: string, { config = {}, ...fields } = {}) => ({
   type: 'action',
   name,
   handler: 'work',
@@ -24,10 +24,10 @@ const work = (name: string, { config = {}, ...fields } = {}) => ({
   ...fields,
 })
 
-const nap = (delayMs: number) => ({ type: 'delay', name: 'nap', delayMs })
+export const nap = (delayMs: number) => ({ type: 'delay', name: 'nap', delayMs })
 
 /** The `n`th of several signals in one story. */
-const another = (signal, n: number, fields = {}) => ({
+export const another = (signal, n: number, fields = {}) => ({
   ...signal,
   idempotencyKey: `${signal.idempotencyKey}:${n}`,
   ...fields,
@@ -114,10 +114,15 @@ export const FEATURES: Record<string, Feature> = {
     },
     async play(app, _, signal, own) {
       const runId = await app.runOf(await app.emit(signal, own), own)
-      const token = await until(app, async () => (await app.engine.getRunSteps(runId))[0]?.result?.token)
+      const { result } = await until(app, async () =>
+        (await app.engine.getRunSteps(runId)).find(({ name, completedAt }) => name === 'ask' && completedAt),
+      )
+      // If the step has failed, the checker judges that.
+      if (!result?.token) return runId
       const answer = (by: number) =>
-        app.attempt(() => app.engine.resolveToken(token, { n: signal.payload.n, by }))
+        app.attempt(() => app.engine.resolveToken(result.token, { n: signal.payload.n, by }))
       app.note('tokens', { runId, accepted: await Promise.all([0, 1].map(answer)) })
+      return runId
     },
   },
 
@@ -183,7 +188,6 @@ export const FEATURES: Record<string, Feature> = {
     share: 1,
     workflow: { steps: [work('first'), nap(100), work('last')] },
     play(app, dice, signal) {
-      const uniqueKey = `u${signal.payload.n}`
       const starts = dice.some(3, 5, (n) => ({
         afterMs: dice.pick([0, 0, 50, 500]),
         onDuplicate: dice.pick(['keep', 'replace']),
@@ -192,11 +196,7 @@ export const FEATURES: Record<string, Feature> = {
       return Promise.all(
         starts.map(async ({ afterMs, onDuplicate, input }) => {
           await sleep(afterMs)
-          const { id, triggerId, definitionId } = await app.insist(() =>
-            app.engine.startRun('unique-keys', input, { uniqueKey, onDuplicate }),
-          )
-          app.ledger.emits.set(triggerId, [definitionId])
-          app.note('unique-keys', { uniqueKey, onDuplicate, idempotencyKey: input.idempotencyKey, runId: id })
+          await app.startUnique('unique-keys', input, onDuplicate)
         }),
       )
     },

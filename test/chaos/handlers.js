@@ -75,6 +75,25 @@ export function registerHandlers(millrace, engine, { pool, queues, onCall }) {
     return found.rowCount > 0
   }
 
+  /** The first call freezes its worker. The call that takes the step over wakes it, and outlasts its stale outcome. */
+  async function stall({ run: { id } }) {
+    const first = await pool.query('insert into chaos_stalls values ($1, $2) on conflict do nothing', [
+      id,
+      process.pid,
+    ])
+    if (first.rowCount > 0) {
+      process.kill(process.pid, 'SIGSTOP')
+      return void sleep(1000).then(() =>
+        pool.query('update chaos_stalls set has_woken = true where run_id = $1', [id]),
+      )
+    }
+    for (; ; await sleep(50)) {
+      const [frozen] = (await pool.query('select * from chaos_stalls where run_id = $1', [id])).rows
+      if (frozen.has_woken) return
+      process.kill(frozen.pid, 'SIGCONT')
+    }
+  }
+
   async function act(ctx, config = ctx.config) {
     onCall()
     const { conduct, failures = 1, ms, steps, streams, mark, tokenFor } = config
@@ -91,6 +110,7 @@ export function registerHandlers(millrace, engine, { pool, queues, onCall }) {
     if (conduct === 'fatal') throw new NonRetryableError(planned)
     if (conduct === 'broken' && !(await isRepaired(ctx))) throw new Error('Not repaired yet')
     if (conduct === 'postpone' && !ctx.step.scheduledFor) throw new RetryAfterError(20)
+    if (conduct === 'stall') await stall(ctx)
     if (conduct === 'hang') await new Promise(() => {})
     if (conduct === 'emit') await ctx.emit({ tenantId, source: 'step', type: 'echo', resourceId: key })
     return { success: true, data: { ...data, hasEmitted: conduct === 'emit' || undefined }, steps }

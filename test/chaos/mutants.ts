@@ -24,7 +24,7 @@ export const SAFEGUARDS: Record<string, [string, RegExp, string][]> = {
   queues: [['worker/worker.js', /registry, queues, bullmq/, 'registry, undefined, bullmq']],
   'unique-keys': [['signals/unique-start.js', /onDuplicate === 'keep'/, "onDuplicate !== 'keep'"]],
   expiry: [['interpreter/deadline.js', /function expiryOf\(.*\{/, '$& return undefined;']],
-  schedules: [['schedules/ticks.js', /\?\? next \?\? null/, '?? (next ? next + 1000 : null)']],
+  schedules: [['schedules/ticks.js', /\.\.\.taken\.map\(/, '...taken.filter((at) => at % 2000 < 1000).map(']],
   failover: [['db/errors.js', /25006/g, '00000']],
   pooler: [['db/errors.js', /severity === 'FATAL'/, 'false']],
   sweep: [

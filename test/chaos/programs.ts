@@ -25,7 +25,10 @@ const LEAVES = { handled: 16, nap: 2, silence: 1, child: 1 }
 const NESTS = { loop: 3, chains: 6, race: 3, try: 4 }
 const JOINS = { all: 4, allSettled: 1, race: 2, any: 1 }
 
-const named = (name: string, fields: object) => ({ ...CALLS.find((call) => call.name === name), ...fields })
+export const named = (name: string, fields: object) => ({
+  ...CALLS.find((call) => call.name === name),
+  ...fields,
+})
 
 /** `steps`, and the program that the function then restarts with, if any, as `next`. `children` are keys of workflows. */
 export function randomProgram(dice: Dice, children: string[]) {

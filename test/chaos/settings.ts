@@ -1,5 +1,6 @@
 import { randomInt } from 'node:crypto'
 import { parseArgs } from 'node:util'
+import { DRILLS } from './drills.js'
 import { FAULTS, type FaultKind } from './faults.js'
 import { FEATURES } from './features.js'
 import { SAFEGUARDS } from './mutants.js'
@@ -25,6 +26,7 @@ The seed fixes the workflows, signals, commands and order of faults, but not the
   --minutes N         gives up, and fails, after this long (10)
   --patience N        gives up, and fails, after this many seconds in which nothing moves (30)
   --without A,B       takes safeguards out of a copy of the engine, to see the checker object: ${Object.keys(SAFEGUARDS).join(', ')}
+  --drills            in place of random runs and faults, plays stories that each go wrong without one safeguard
   --verbose           prints what the workers logged, and the record of each run at fault`
 
 const NUMBERS = {
@@ -47,6 +49,7 @@ export function readSettings(args: string[]) {
     options: {
       ...Object.fromEntries(texts.map((flag) => [flag, { type: 'string' }])),
       released: { type: 'boolean' },
+      drills: { type: 'boolean' },
       verbose: { type: 'boolean' },
       help: { type: 'boolean' },
     },
@@ -62,7 +65,8 @@ export function readSettings(args: string[]) {
     return value
   }
   const backend = oneOf('backend', values.backend ?? 'redis', ['redis', 'postgres'])
-  const { released } = values
+  const { released, drills } = values
+  if (drills && (released || values.features)) throw new Error('--drills needs every feature.')
   const someOf = (flag: string, choices: string[], fallback = choices): string[] =>
     values[flag] === 'none'
       ? []
@@ -74,8 +78,9 @@ export function readSettings(args: string[]) {
   const kinds = someOf('kinds', possible(FAULTS)) as FaultKind[]
   return {
     seed: number('seed', 0, randomInt(2 ** 31)),
-    runs: number('runs', 1),
-    faults: kinds.length > 0 ? number('faults') : 0,
+    drills: drills ? Object.keys(DRILLS) : [],
+    runs: drills ? 0 : number('runs', 1),
+    faults: kinds.length > 0 && !drills ? number('faults') : 0,
     kinds,
     features: someOf('features', possible(FEATURES)),
     featured: number('featured'),

@@ -25,6 +25,10 @@ export async function storm(world, traffic: Traffic, saboteur: Saboteur) {
   const plan = planFaults(seededDice(settings.seed, 'faults'), settings.kinds, settings.faults)
   const runsPerFault = settings.runs / (plan.length + 1)
   const strikes: Promise<void>[] = []
+  // The drill of fencing freezes a worker, which would disturb the others.
+  const drills = [false, true]
+    .map((isLast) => settings.drills.filter((name) => (name === 'fencing') === isLast))
+    .filter((names) => names.length > 0)
   let failure: unknown
   let last = { state: '', at: Date.now() }
   let reportAt = Date.now() + REPORT_EVERY_MS
@@ -32,6 +36,8 @@ export async function storm(world, traffic: Traffic, saboteur: Saboteur) {
     for (; Date.now() < world.deadline && !failure; await sleep(TICK_MS)) {
       world.over.throwIfAborted()
       if (world.fleet.crashes.length > 0) return 'It was given up, since a worker had ended.'
+      // Read first, since a story may store its last signal and end during the survey.
+      const { attending } = traffic
       const found = await survey(pool)
       if (!found) continue
       const state = `${traffic.runs} runs sent, ${found.unfinished} unfinished, ${found.due} steps and timers due, ${strikes.length} faults`
@@ -61,8 +67,9 @@ export async function storm(world, traffic: Traffic, saboteur: Saboteur) {
             failure = error
           }),
         )
-      } else if (found.unfinished + found.due + traffic.attending === 0) {
-        return undefined
+      } else if (found.unfinished + found.due + attending === 0) {
+        if (drills.length === 0) return undefined
+        traffic.drill(drills.shift())
       }
     }
     return `The ${settings.minutes} minutes ran out: ${last.state}.`

@@ -1,5 +1,6 @@
 import { Application } from './application.js'
 import { seededDice } from './dice.js'
+import { DRILLS } from './drills.js'
 import { FEATURES } from './features.js'
 import { TENANTS } from './limits.js'
 import { randomPayload } from './workflows.js'
@@ -52,6 +53,15 @@ export class Traffic {
     })
     this.#goOn(n, story)
     await emitting.catch(() => {})
+  }
+
+  /** Begins the drills of these safeguards. */
+  drill(safeguards: string[]) {
+    for (const safeguard of safeguards) {
+      const n = this.#stories++
+      const dice = seededDice(0, safeguard)
+      this.#goOn(n, DRILLS[safeguard](this.app, dice, newSignal(dice, n)))
+    }
   }
 
   /** Resolves once a new signal has been stored, and its run has ended. */

@@ -5,6 +5,9 @@ create table chaos_writes (run_id text collate "C", step text, key text);
 
 create table chaos_repairs (n integer primary key);
 
+-- The process that a `stall` step has frozen, and whether it has since had time to hand in its outcome.
+create table chaos_stalls (run_id text primary key, pid integer, has_woken boolean default false);
+
 -- Each claim that started, noted by the database itself as the claim ends.
 create table chaos_claims (
   task_id text, run_id text collate "C", seq integer, tenant_id text, handler text, started_at timestamptz, ended_at timestamptz

@@ -9,7 +9,7 @@ type Complaint = (message: string) => void
 /** The records that the checks below need, by feature. */
 export function featuresOf({ definition, expiresAt }: RunRecord): string[] {
   const more = [definition.versions && 'upgrades', expiresAt && 'expiry']
-  return [definition.key in CHECKS && definition.key, ...more].filter(Boolean)
+  return [...new Set([definition.key in CHECKS && definition.key, ...more])].filter(Boolean)
 }
 
 function groupBy<Item>(items: Item[], keyOf: (item: Item) => string) {
@@ -69,7 +69,7 @@ function caches({ records, notes }, object: Complaint) {
 /** Of two answers with one token, at most one is accepted, and the wait has that one. */
 function tokens({ records, notes }, object: Complaint) {
   const taken = new Map(
-    records.map(({ id, steps }) => [id, steps.find(({ type }) => type === 'wait')?.result]),
+    records.map(({ id, steps }) => [id, steps.find(({ name }) => name === 'approval')?.result]),
   )
   for (const { runId, accepted } of notes)
     if (accepted.some((isAccepted, by) => isAccepted && taken.get(runId)?.payload.by !== by))
