@@ -1,5 +1,5 @@
 /** The version in package.json, which a bundled application cannot read. A test keeps the two equal. */
-export const VERSION: string = '0.1.0'
+export const VERSION: string = '0.2.0'
 
 /**
  * What a worker of this code can be relied on to do. Each worker records it, so that other processes can tell whether

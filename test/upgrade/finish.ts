@@ -85,5 +85,5 @@ export async function finishCases(engine, send = (signals) => engine.emitMany(si
   for (const { triggerType } of Object.values(DUE))
     await until(async () => (await engine.listRuns({ triggerType, status: 'completed' })).items.length > 0)
   const live = ['pending', 'running', 'waiting', 'paused']
-  await until(async () => (await engine.listRuns({ status: live })).items.length === 0)
+  await until(async () => (await engine.listRuns({ tenantId: 'acme', status: live })).items.length === 0)
 }

@@ -4,11 +4,13 @@ import pg from 'pg'
 import { createEngine } from '../../src/index.js'
 import { createDatabase, queryOnce } from '../support/database.js'
 import { findPostgres } from '../support/find-servers.js'
+import { parkAdditions } from './additions.js'
 import { dump } from './dump.js'
 import { local, parkCases } from './park.js'
 
 const { version } = JSON.parse(await readFile(new URL('../../package.json', import.meta.url), 'utf8'))
 const THEN = '2020-06-01T00:00:00Z'
+const LATER = new Date('2021-01-01')
 
 /** The engine asks the database for the time. This one says 2020, so every timer is due wherever it is restored. */
 async function turnClockBack({ url, name }: { url: string; name: string }) {
@@ -29,8 +31,9 @@ try {
   await turnClockBack(database)
   await client.connect()
   await engine.migrate()
-  await parkCases(local(engine), new Date('2021-01-01'))
-  const head = `-- Millrace ${version}, with a run for each case of test/upgrade/cases.ts. Written by \`npm run fixture\`.`
+  await parkCases(local(engine), LATER)
+  await parkAdditions(engine, LATER)
+  const head = `-- Millrace ${version}, with a run for each case of test/upgrade/cases.ts and additions.ts. Written by \`npm run fixture\`.`
   await writeFile(new URL(`fixtures/${version}.sql`, import.meta.url), `${head}\n${await dump(client)}\n`)
   console.log(`Wrote test/upgrade/fixtures/${version}.sql.`)
 } finally {

@@ -2,8 +2,9 @@
 // tables or to what they hold, the change needs a migration. Before a release, `npm run fixture` renews its file.
 import { readdirSync, readFileSync } from 'node:fs'
 import pg from 'pg'
-import { onTestFinished, test } from 'vitest'
+import { expect, onTestFinished, test } from 'vitest'
 import { capturedLog, databaseUrl, eachBackend, sandbox } from '../support/index.js'
+import { deployAdditions, FINISHED_ADDITIONS, finishAdditions } from './additions.js'
 import { finishCases } from './finish.js'
 import { local } from './park.js'
 
@@ -27,7 +28,11 @@ eachBackend('an installation of an earlier version', (variant) => {
       const box = await sandbox({ ...variant, leaseMs: 1000, logger: capturedLog().logger })
       await box.pool.query(readFileSync(new URL(file, FOLDER), 'utf8'))
       const engine = await box.engine()
+      const additions = file === '0.1.0.sql' ? undefined : await deployAdditions(engine, true)
       await finishCases(local(engine), (signals) => send(engine, signals))
+      if (!additions) return
+      expect(await finishAdditions(engine)).toEqual(FINISHED_ADDITIONS)
+      expect(additions.calls.sort()).toEqual(['hangs', 'undoes'])
     },
   )
 })
