@@ -2,7 +2,8 @@
 // that, above all on a busy machine. A drill holds its run still, or stores its signals in one commit, where a race would decide.
 import type { Application } from './application.js'
 import type { Dice } from './dice.js'
-import { another, FEATURES, nap, work } from './features.js'
+import { doomed, erase } from './erasures.js'
+import { another, FEATURES, nap, until, work } from './features.js'
 import { named } from './programs.js'
 
 type Drill = (app: Application, dice: Dice, signal) => Promise<unknown>
@@ -126,6 +127,22 @@ export const DRILLS: Record<string, Drill> = {
     for (let n = 0; !app.ledger.notes.get('schedules')?.some(({ from, startAt }) => from === startAt); n++) {
       const fresh = { ...signal, resourceId: `${signal.resourceId}:${n}` }
       await FEATURES.schedules.play(app, dice, fresh, app.catalog.own.schedules)
+    }
+  },
+
+  // Another resource's run waits for the one place, which the erased run holds.
+  async erasures(app, _, story) {
+    const steps = [work('first', { config: { streams: 1 } }), HOLD]
+    const target = await workflowFor(app, 'erasures', { steps, concurrency: { limit: 1 } })
+    for (const [n, whole] of [false, true].entries()) {
+      const signal = doomed(another(story, n), whole)
+      const stored = await app.emit(signal, target)
+      const runId = await app.runOf(stored, target)
+      await until(app, async () => (await app.engine.getRun(runId)).status === 'waiting')
+      const behind = await start(app, another(story, n + 2, { resourceId: 'bystander' }), target)
+      await erase(app, signal, [stored])
+      await release(app, behind, story)
+      await app.ended(behind)
     }
   },
 

@@ -3,6 +3,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { Application } from './application.js'
 import type { Dice } from './dice.js'
+import { playErasure } from './erasures.js'
 import { CACHE_MS, DEBOUNCE_MS, THROTTLE, TICK_MS } from './limits.js'
 import { randomProgram } from './programs.js'
 
@@ -53,7 +54,7 @@ async function seeThrough(app: Application, dice: Dice, [signal, target], { opti
   await app.attend(dice, stored, target, beside)
 }
 
-async function until(app: Application, read: () => Promise<unknown>) {
+export async function until(app: Application, read: () => Promise<unknown>) {
   for (let pauseMs = 50; ; pauseMs = Math.min(pauseMs * 2, 1000)) {
     const found = await app.insist(read)
     if (found) return found
@@ -212,6 +213,13 @@ export const FEATURES: Record<string, Feature> = {
         options: { expiresAt: new Date(expiresAt) },
       })
     },
+  },
+
+  erasures: {
+    isNew: true,
+    share: 2,
+    play: (app, dice, signal) =>
+      playErasure(app, dice, signal, (marked, n) => ofAnyKind(app, dice, another(marked, n))),
   },
 
   schedules: {

@@ -25,6 +25,7 @@ export const SAFEGUARDS: Record<string, [string, RegExp, string][]> = {
   'unique-keys': [['signals/unique-start.js', /onDuplicate === 'keep'/, "onDuplicate !== 'keep'"]],
   expiry: [['interpreter/deadline.js', /function expiryOf\(.*\{/, '$& return undefined;']],
   schedules: [['schedules/ticks.js', /\.\.\.taken\.map\(/, '...taken.filter((at) => at % 2000 < 1000).map(']],
+  erasures: [['maintenance/erase/signals-sql.js', /\$\{deletionsOfOwned\(tx\)\},/, '']],
   failover: [['db/errors.js', /25006/g, '00000']],
   pooler: [['db/errors.js', /severity === 'FATAL'/, 'false']],
   sweep: [

@@ -30,6 +30,8 @@ runs: ${tally(counts.runs)}
 steps: ${tally(counts.steps)}
 featured: ${tally(counts.features)}
 streamed: ${tally(counts.streamed)}
+erasures: ${tally(counts.erasures)}
+erased: ${tally(counts.erased)}
 commands: ${tally(countOf(obeyed.map(({ verb }) => verb)))}
 limits: ${counts.limits.used} in use, ${counts.limits.reached} reached
 faults: ${tally(faults)}

@@ -46,10 +46,9 @@ if (values.help || !([runs, round, minutes].every((number) => number > 0) && see
 }
 
 const totals = Object.fromEntries(
-  ['rounds', 'runs', 'steps', 'featured', 'commands', 'faults', 'violations'].map((name) => [
-    name,
-    new Map(),
-  ]),
+  ['rounds', 'runs', 'steps', 'featured', 'erasures', 'erased', 'commands', 'faults', 'violations'].map(
+    (name) => [name, new Map()],
+  ),
 )
 const add = (name: string, part: string, count: number) =>
   totals[name].set(part, (totals[name].get(part) ?? 0) + count)

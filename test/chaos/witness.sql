@@ -40,3 +40,14 @@ create trigger chaos_key_taken after insert on millrace_workflow_runs for each r
 
 create trigger chaos_key_freed before update on millrace_workflow_runs for each row
   when (new.unique_key is not null and old.ended_at is null and new.ended_at is not null) execute function chaos_note_key();
+
+-- The runs that were deleted, which only an erasure does.
+create table chaos_erased (run_id text, had_ended boolean);
+
+create function chaos_note_erased() returns trigger language plpgsql as $$
+begin
+  insert into chaos_erased values (old.id, old.ended_at is not null);
+  return null;
+end $$;
+
+create trigger chaos_run_erased after delete on millrace_workflow_runs for each row execute function chaos_note_erased();

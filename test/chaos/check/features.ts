@@ -1,6 +1,7 @@
 // One check for each story of `../features.ts` that promises more than a run's own record shows. Each is given what
 // its stories noted, and objects under its feature's name.
 import { BREAKER, CACHE_MS, DEBOUNCE_MS, TICK_MS } from '../limits.js'
+import { erasures } from './erasures.js'
 import { isCleanUp, type RunRecord, stepsByName } from './record.js'
 import { ms } from './tables.js'
 
@@ -190,4 +191,5 @@ export const CHECKS = {
   'unique-keys': uniqueKeys,
   expiry,
   schedules,
+  erasures,
 }

@@ -3,6 +3,7 @@ import { countOf } from '../report.js'
 import { checkCalls } from './calls.js'
 import { CleanUpOrder } from './clean-up-order.js'
 import { checkQuiet, checkWrites, quietSpans } from './effects.js'
+import { countErased } from './erasures.js'
 import { CHECKS, featuresOf } from './features.js'
 import { Occupancy } from './limits.js'
 import { hasEnded, isCleanUp, type Objection, type RunRecord, retriesOf } from './record.js'
@@ -120,8 +121,11 @@ export async function check(pool, definitions, ledger, transcripts) {
   const limits = occupancy.check(object)
   const entries = [...transcripts.values()].flatMap(({ live }) => live)
   const streamed = countOf(entries.map(({ retracted }) => (retracted ? 'retractions' : 'values')))
+  const erasures = ledger.notes.get('erasures') ?? []
+  if (erasures.length > 0) features.set('erasures', erasures.length)
+  const erased = await countErased(pool, erasures)
   return {
     violations,
-    counts: { runs: countOf(runs.map(({ status }) => status)), steps, features, limits, streamed },
+    counts: { runs: countOf(runs.map(({ status }) => status)), steps, features, limits, streamed, ...erased },
   }
 }
