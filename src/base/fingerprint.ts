@@ -26,25 +26,31 @@ const RUN_OF_MASKS = /[-+\p{Sc}]{0,2}#(?:[\s.,:/+-]{0,3}#)*/gu
 
 /** What precedes a code of any kind, such as an exit code. */
 const NAMES_A_CODE = /\b(?:(?:exit(?:ed with)?|error)[ _]?code|errno|sqlstate)\W{0,4}$/i
-/** What precedes an HTTP status, whatever follows it. */
+/** A library's own code, such as `P2002` or `E11000`, which counts as one after the word "error". */
+const LETTERED_CODE = /^[A-Z]{1,3}\d{3,5}$/
+/** Statuses with no standard phrase, which proxies and some APIs give. */
+const UNOFFICIAL_STATUS = /^(?:4(?:18|19|20|44|99)|5(?:09|2\d|30|98|99))$/
+const STARTS_WITH_TIME_UNIT = /^ (?:ms|s|(?:millisecond|second|minute)s?)\b(?!-)/
+/** What precedes an HTTP status, unless the number is a length of time. */
 const NAMES_A_STATUS =
   /(?:status(?:[ _]?code)?|\bhttps?(?:\/[\d.]+)?|\b(?:answer|respond|repli)(?:ed|e?s)?)(?: (?:with|was|is|of))?(?: an?)?\W{0,4}$/i
 /** What may precede a status, and may as well precede a count, as in "returned 404 rows". */
 const HINTS_AT_STATUS =
-  /(?:^|\b(?:code|error|failed|with|got|gave|received|returns?|returned|response|said|says|api|upstream|server|provider|gateway|service)(?: an?)?|[-=]>|→|[([]|\/\S* )\W{0,4}$/i
+  /(?:^|\b(?:code|error|failed|with|got|gave|received|unexpected|returns?|returned|response|said|says|api|upstream|server|provider|gateway|service)(?: an?)?|[-=]>|→|[([]|\/\S* )\W{0,4}$/i
 const NOT_A_COUNT =
-  /^(?! +[a-z])|^ (?:from|for|on|at|in|to|by|after|when|while|with|and|because|status|error|response)\b/
+  /^(?! +[a-z])|^ (?:from|for|on|at|in|to|by|after|when|while|with|and|because|back|instead|status|error|response)\b/
 
 /** Whether a number says what went wrong, as an HTTP status does, and not to what or how much. */
 function isCode(word: string, before: string, after: string): boolean {
-  if (/^[.,:]\d/.test(after)) return false
+  if (/^[.,:]\d/.test(after) || STARTS_WITH_TIME_UNIT.test(after)) return false
   if (word.length <= 5 && NAMES_A_CODE.test(before)) return true
+  if (LETTERED_CODE.test(word) && /\berror(?:[ _]?code)?\W{0,4}$/i.test(before)) return true
   if (/^(?:http|status|err|error)[_-]?[1-5]\d\d$/i.test(word)) return true
   if (!/^[1-5]\d\d$/.test(word) || /\p{Sc}$/u.test(before)) return false
   if (NAMES_A_STATUS.test(before)) return true
   const reason = REASON_PHRASES[word]
-  if (reason === undefined) return false
-  if (after.replace(/^\W+/, '').startsWith(reason)) return true
+  if (reason === undefined && !UNOFFICIAL_STATUS.test(word)) return false
+  if (reason !== undefined && after.replace(/^\W+/, '').startsWith(reason)) return true
   return Number(word) >= 400 && HINTS_AT_STATUS.test(before) && NOT_A_COUNT.test(after)
 }
 

@@ -20,6 +20,8 @@ test.for([
   ['Timed out after 500 ms', 'Timed out after 503ms', 'Timed out after 1.2 s', 'Timed out after 2 minutes'],
   ['Due 2030-01-01T09:30:00.000Z', 'Due 2031-12-24 10:00:00+02:00', 'Due Tue, 03 Mar 2026 10:00:00 GMT'],
   ['connect ECONNREFUSED 10.0.0.1:443', 'connect ECONNREFUSED 10.0.3.200:5432'],
+  ['The provider answered 250 ms late', 'The provider answered 900 ms late'],
+  ['No order A1001', 'No order B2002'],
   ['GET /orders/404 timed out', 'GET /orders/12 timed out'],
 ])('%s has the cause of %s', (messages) => {
   expect(new Set(messages.map(messagePattern)).size, messages.map(messagePattern).join('\n')).toBe(1)
@@ -35,6 +37,8 @@ test.for([
   '{"statusCode":N,"id":7}',
   'Stripe returned N',
   'got a N from the ledger',
+  'got a N back',
+  'unexpected N from the ledger',
   'Upstream error (N)',
   'N: no luck',
   'POST /v1/charges N',
@@ -50,6 +54,8 @@ test.for([
   ['ERR_INVALID_ARG_TYPE', 'ERR_STREAM_PREMATURE_CLOSE'],
   ['items.0.price is missing', 'items.0.sku is missing'],
   ['订单123不存在', '订单123已取消'],
+  ['The gateway returned 520', 'The gateway returned 522'],
+  ['Prisma error P2002', 'Prisma error P2025'],
   ['Ledger 502 Bad Gateway', 'Ledger 504 Gateway Timeout'],
 ])('%s has another cause than %s', ([first, second]) => {
   expect(messagePattern(first)).not.toBe(messagePattern(second))
