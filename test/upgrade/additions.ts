@@ -81,14 +81,12 @@ export async function parkAdditions(engine, later: Date) {
   await start('expires', { expiresAt: later })
   await stored('upgraded', [nap])
   await start('upgraded')
-  await engine
-    .automations(tenantId)
-    .publish({
-      key: 'welcome',
-      name: 'Welcome',
-      triggerType: 'deal.won',
-      steps: [nap, { type: 'action', name: 'post' }],
-    })
+  await engine.automations(tenantId).publish({
+    key: 'welcome',
+    name: 'Welcome',
+    triggerType: 'deal.won',
+    steps: [nap, { type: 'action', name: 'post' }],
+  })
   await engine.emit({ tenantId, source: 'crm', type: 'deal.won', resourceId: 'welcome' })
 
   await until(
