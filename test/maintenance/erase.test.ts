@@ -101,6 +101,28 @@ test('what an erased run held is free for others: its unique key, and its places
   expect(await start('single', BOB, { uniqueKey: 'one' })).toMatchObject({ status: 'pending' })
 })
 
+test("the name of an erased dynamic step leaves the backlog, and another's held step still runs", async () => {
+  const { box, engine } = await direct({ logger: capturedLog().logger })
+  engine.registerAction('work', (ctx) => ({
+    success: true,
+    steps: [action(`greet-${ctx.trigger.resourceId}`)],
+  }))
+  await engine.createWorkflow(workflow(undefined, { key: 'plans' }))
+  await engine.start()
+  const runs = [await engine.startRun('plans', ANN), await engine.startRun('plans', BOB)]
+  for (const { id } of runs)
+    await until(async () => (await engine.getRunSteps(id)).some(({ heldBy }) => heldBy === 'handler'))
+  await engine.stop()
+  expect(placesOf('greet-ann', await dump(box.pool))).toContain('lanes.handler')
+
+  await engine.erase(ANN)
+  expect(placesOf('greet-ann', await dump(box.pool))).toEqual([])
+  const worker = await box.engine()
+  worker.registerAction('greet-bob', () => {})
+  await worker.start()
+  expect((await ended(worker, runs[1].id)).status).toBe('completed')
+})
+
 test('a function that restarts without pause, and a schedule that is ticking, do not outrun the erasure', async () => {
   const { box, engine } = await direct()
   let rounds = 0

@@ -60,8 +60,6 @@ function sweepsOfTenant(db: Db, ofTenant: SQL, tenantId: string): Sweep[] {
   const isUnused = sql`${ofTenant} and deleted_at is not null
     and (select true from ${t.runs} where definition_id = t.id limit 1) is null
     and id <> all(array(select distinct definition_id from ${t.runLimitEntries} where tenant_id in (${tenantId}, ${EVERY_TENANT})))`
-  const isEmpty = sql`not ${hasWaiting(db, sql`t.lane`)}
-    and lane <> all(array(select distinct lane from ${t.tasks} where admitted_at is not null))`
   return [
     sweepOf(
       t.definitions,
@@ -70,17 +68,17 @@ function sweepsOfTenant(db: Db, ofTenant: SQL, tenantId: string): Sweep[] {
         history as (delete from ${t.versions} where definition_id = any(array(select id from gone)))`,
       OWNERS_PER_BATCH,
     ),
-    // A held partition can name the tenant and its handlers. A worker would remove an empty one only when it is due.
-    deleting(t.partitions, isEmpty),
     ...[t.lostTicks, t.fanOuts, t.quotas].map((table) => deleting(table, ofTenant)),
     deleting(t.rules, sql`kind = 'tenant' and name = ${tenantId}`),
   ]
 }
 
 export function sweepsAfter(db: Db, { tenantId, resourceId }: Target): Sweep[] {
-  const { cache, streams, signalOutcomes, messages, runs, triggers } = db.t
+  const { cache, streams, signalOutcomes, messages, partitions, tasks, runs, triggers } = db.t
   const ofTenant = sql`tenant_id = ${tenantId}`
   const hasNoRun = isGone(runs, sql`t.run_id`)
+  const isEmpty = sql`not ${hasWaiting(db, sql`t.lane`)}
+    and lane <> all(array(select distinct lane from ${tasks} where admitted_at is not null))`
   return [
     // 0.1.0 records no owner for a cached result, and leaves an earlier owner in place when it replaces one.
     deleting(cache, sql`tenant_id is null`),
@@ -91,6 +89,9 @@ export function sweepsAfter(db: Db, { tenantId, resourceId }: Target): Sweep[] {
     deleting(signalOutcomes, sql`${ofTenant} and ${isGone(triggers, sql`t.trigger_id`)}`),
     // A message to a run that has gone would stay until a worker takes it.
     deleting(messages, sql`${isDueMessage(db, tenantId)} and ${hasNoRun}`),
+    // A held partition can name the tenant, and the queue and handler of a dynamic step, which an action may have made
+    // from its data. A worker would remove an empty one only when it is due.
+    deleting(partitions, isEmpty),
     ...(resourceId === undefined ? sweepsOfTenant(db, ofTenant, tenantId) : []),
   ]
 }
