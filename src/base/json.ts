@@ -2,8 +2,6 @@ import { formatPath, type Issue } from './errors.js'
 import { inStoredOrder } from './key-order.js'
 import { isRecord } from './shapes.js'
 
-export { isRecord }
-
 /**
  * A JSON value held as its text. Handlers each get their own `copy()`, and a large value that
  * nobody reads is never parsed. Its keys are in the order in which the database keeps them.

@@ -1,7 +1,7 @@
 // Draws a workflow as a Mermaid flowchart. Drawing a step gives its first node, `head`, and the loose edges that
 // leave it, `ends`, which are then connected to the next step. Each type of step draws its own inside, in
 // `step-types.ts`.
-import { isRecord } from '../base/json.js'
+import { isRecord } from '../base/shapes.js'
 import type { ConditionStep, StoredStep, WorkflowDefinition, WorkflowInput } from '../types/workflows.js'
 import type { Deployable } from './builder/compiled.js'
 import { Flowchart, type Loose } from './flowchart.js'

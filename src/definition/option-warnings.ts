@@ -1,7 +1,7 @@
 // Warns of options that have no effect because of another option, a default or the step's type. Valid durations have
 // been rewritten as milliseconds before these checks run.
 import { DEFAULT_MAX_BACKOFF_MS, formatDuration } from '../base/duration.js'
-import { isRecord } from '../base/json.js'
+import { isRecord } from '../base/shapes.js'
 import type { Review } from './review.js'
 import type { Path } from './step-description.js'
 import { descriptionOf } from './step-types.js'

@@ -2,7 +2,7 @@
 // drop a key named `__proto__`.
 import { z } from 'zod'
 import { quote } from '../base/errors.js'
-import { isRecord } from '../base/json.js'
+import { isRecord } from '../base/shapes.js'
 import { didYouMean } from '../base/suggest.js'
 import * as fieldSchemas from './field-schemas.js'
 import type { Schemas } from './step-description.js'

@@ -3,10 +3,10 @@
 // checks its shape last. Faults are gathered in a `Review`, so that one error lists them all.
 
 import { type Issue, MillraceError, quote } from '../base/errors.js'
-import { isRecord, JsonFault, toJson } from '../base/json.js'
+import { JsonFault, toJson } from '../base/json.js'
 import { ALL_TENANTS, DEFAULT_LIMITS, type Limits, MIB } from '../base/limits.js'
 import { nameFault } from '../base/names.js'
-import { recordsOf } from '../base/shapes.js'
+import { isRecord, recordsOf } from '../base/shapes.js'
 import type { StoredStep, WorkflowSpec } from '../types/workflows.js'
 import { readSchedule, zoneFault } from './cron/schedule.js'
 import { missingSteps } from './missing-reads.js'

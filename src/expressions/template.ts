@@ -2,7 +2,8 @@
 // expression and nothing else gives that expression's value, of any type. In any other string, each value is written
 // as text. The keys of objects are never rendered.
 import { quote, StepFailure } from '../base/errors.js'
-import { canonicalJson, isRecord } from '../base/json.js'
+import { canonicalJson } from '../base/json.js'
+import { isRecord } from '../base/shapes.js'
 import { Budget } from './cel/budget.js'
 import { setField } from './cel/values.js'
 import { evaluate, expressionFault, type VariableName, type Variables } from './expression.js'

@@ -36,6 +36,14 @@ export function authorize({ role, tenantId }: Identity, access: Access): void {
     throw new Problem('FORBIDDEN', 'This is not for a caller who is confined to one tenant.')
 }
 
+/**
+ * Refuses a change that names another tenant than the caller's. Making it in the caller's own tenant instead would
+ * start workflows, or replace a schedule, that nobody asked for.
+ */
+export function refuseOtherTenant(named: string | null | undefined, confinedTo: string | undefined): void {
+  if (confinedTo !== undefined && (named ?? confinedTo) !== confinedTo) throw notFound('tenant', named)
+}
+
 /** Keeps a caller who is confined to a run away from every route that is not open to it, and from every other run. */
 export function confineToRun({ runId }: Identity, isOpenToIt: boolean, askedId: string | undefined): void {
   if (runId === undefined) return

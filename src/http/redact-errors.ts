@@ -1,6 +1,7 @@
 // Redacts errors in responses: the details of a run's or a step's error, and errors that a handler logged as data.
-import { isRecord } from '../base/json.js'
+
 import { readField } from '../base/readable.js'
+import { isRecord } from '../base/shapes.js'
 
 export const MASK = '[redacted]'
 

@@ -1,7 +1,7 @@
 // Applies the `redact` option to responses. A path matches at any depth inside the fields that hold users' values,
 // since handlers copy values from one place to another. While it walks a value, the redactor carries the "open" paths:
 // what remains of each path whose start has matched the keys so far. An empty remainder masks the value.
-import { isRecord } from '../base/json.js'
+import { isRecord } from '../base/shapes.js'
 import {
   type ErrorPolicy,
   holdsDetails,

@@ -2,8 +2,8 @@
 // stored as rows of `rules`, which admission and `acquire.ts` read. Those for `ALL_TENANTS` are every tenant's defaults.
 import { and, eq } from 'drizzle-orm'
 import { expected, name, oneTenant, options, parseArgument, whole } from '../base/arguments.js'
-import { isRecord } from '../base/json.js'
 import { ALL_TENANTS } from '../base/limits.js'
+import { isRecord } from '../base/shapes.js'
 import { wakeWorkers } from '../commit/publish.js'
 import type { Runtime } from '../commit/runtime.js'
 import type { Db } from '../db/db.js'

@@ -1,7 +1,8 @@
 // Checks on the filters of bulk commands, such as `cancelRuns` and `replayMany`. A filter that matches more than its
 // caller meant does harm that cannot be undone, so these are stricter than the checks on a list's filter.
 import { formatPath, invalidOption } from '../base/errors.js'
-import { isRecord, type Json } from '../base/json.js'
+import type { Json } from '../base/json.js'
+import { isRecord } from '../base/shapes.js'
 
 /** Refuses `undefined` at any depth of a filter. It is usually a variable that was never set, and would match more. */
 export function refuseUndefined(given: object, root: PropertyKey[]): void {

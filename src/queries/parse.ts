@@ -13,11 +13,12 @@ import {
   text,
   whole,
 } from '../base/arguments.js'
-import { refusal } from '../base/errors.js'
 import { MOST_IDS, MOST_PAYLOADS, perFilter, RUN_FILTERS, SIGNAL_FILTERS } from '../base/filters.js'
-import { isRecord, Json, JsonFault, toJson } from '../base/json.js'
+import { Json } from '../base/json.js'
 import type { Limits } from '../base/limits.js'
 import { nameFault } from '../base/names.js'
+import { payloadOf } from '../base/payload.js'
+import { isRecord } from '../base/shapes.js'
 import type { PageOptions, WorkflowQuery } from '../types/calls.js'
 import { RUN_STATUSES } from '../types/records.js'
 import { refuseEmpty, refuseUndefined } from './filters.js'
@@ -80,32 +81,6 @@ const pageOptions = options(paging).partial()
 const workflowQuery = options({ ...paged, search: name }).partial()
 const triggerQuery = options({ ...paged, ...perFilter(SIGNAL_FILTERS, () => values) }).partial()
 const runQuery = options({ ...paged, ...perFilter(RUN_FILTERS, () => values) }).partial()
-
-/** Serialises a payload that a caller gave, refusing it with `code` or `LIMIT_EXCEEDED`. */
-export function payloadOf(
-  value: unknown,
-  path: PropertyKey[],
-  limits: Limits,
-  code: 'INVALID_SIGNAL' | 'INVALID_OPTIONS',
-): Json<Record<string, unknown>> {
-  try {
-    const json = toJson<Record<string, unknown>>(value, path, {
-      bytes: limits.payloadBytes,
-      bytesLimit: 'payloadBytes',
-      depth: limits.valueDepth,
-    })
-    if (!json.text.startsWith('{'))
-      throw new JsonFault(false, path, 'is not an object. Put the value in a field of one.')
-    return json
-  } catch (error) {
-    if (!(error instanceof JsonFault)) throw error
-    throw refusal(
-      error.overLimit ? 'LIMIT_EXCEEDED' : code,
-      code === 'INVALID_SIGNAL' ? 'Invalid signal' : 'Invalid options',
-      [error.issue],
-    )
-  }
-}
 
 /** Serialises a `payload` filter. A list with `{}` in it matches what `{}` alone does, and becomes that. */
 export function payloadFilterOf(given: unknown, limits: Limits): Json {

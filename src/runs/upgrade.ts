@@ -3,7 +3,7 @@
 import { sql } from 'drizzle-orm'
 import { expected, flag, name, options, parseArgument, whole } from '../base/arguments.js'
 import { formatPath, invalidOption, notFound, quote } from '../base/errors.js'
-import { isRecord } from '../base/json.js'
+import { isRecord } from '../base/shapes.js'
 import { didYouMean } from '../base/suggest.js'
 import type { VersionId } from '../commit/record-cache.js'
 import type { Runtime } from '../commit/runtime.js'

@@ -15,13 +15,15 @@ import {
   text,
 } from '../base/arguments.js'
 import { type Issue, refusal } from '../base/errors.js'
-import { isRecord, type Json } from '../base/json.js'
+import type { Json } from '../base/json.js'
 import type { Limits } from '../base/limits.js'
 import { nameFault } from '../base/names.js'
+import { payloadOf } from '../base/payload.js'
+import { isRecord } from '../base/shapes.js'
 import type { Startable } from '../definition/builder/compiled.js'
 import { isStartable } from '../definition/builder/startable.js'
 import { readSchedule, zoneFault } from '../definition/cron/schedule.js'
-import { jsonObject, paging, payloadOf } from '../queries/parse.js'
+import { jsonObject, paging } from '../queries/parse.js'
 import type { Schedule, ScheduleInput, ScheduleName, ScheduleQuery } from '../types/schedules.js'
 
 const SHORTEST_INTERVAL_MS = 1000

@@ -1,7 +1,7 @@
 import { oneTenant, parseArgument } from '../base/arguments.js'
 import { MillraceError, notFound, quote, refusal } from '../base/errors.js'
 import { digest } from '../base/ids.js'
-import { isRecord } from '../base/json.js'
+import { isRecord } from '../base/shapes.js'
 import { toSignal } from '../commit/rows.js'
 import type { Runtime } from '../commit/runtime.js'
 import { signalView } from '../commit/views.js'

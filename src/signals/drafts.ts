@@ -13,10 +13,11 @@ import {
 import { digest, newId } from '../base/ids.js'
 import { Json } from '../base/json.js'
 import type { Limits } from '../base/limits.js'
+import { payloadOf } from '../base/payload.js'
 import { clientOf, KNOWN_TRANSACTIONS } from '../db/libraries.js'
 import type { Signal, Version } from '../interpreter/model.js'
 import type { Lineage } from '../interpreter/stored.js'
-import { jsonObject, payloadOf } from '../queries/parse.js'
+import { jsonObject } from '../queries/parse.js'
 
 /** A signal that has been checked but not yet matched, with the options that decide what it starts. */
 export interface Draft {

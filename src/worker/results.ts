@@ -10,9 +10,10 @@ import {
   quote,
   StepFailure,
 } from '../base/errors.js'
-import { isRecord, type Json, JsonFault, toJson } from '../base/json.js'
+import { type Json, JsonFault, toJson } from '../base/json.js'
 import { type Limits, MAX_DURATION_MS } from '../base/limits.js'
 import { readableText, readField } from '../base/readable.js'
+import { isRecord } from '../base/shapes.js'
 import { schemaIssues } from '../base/standard-schema.js'
 import type { ThrottledLogger } from '../base/throttled-logger.js'
 import { endsWithin } from '../base/timing.js'

@@ -1,4 +1,4 @@
-import { describeSkippedVacuum, findSkippedVacuums } from '../../maintenance/upkeep.js'
+import { describeSkippedVacuum, findSkippedVacuums } from '../../maintenance/vacuum.js'
 import { listWorkers } from '../../queries/stats.js'
 import type { Connection } from '../connect.js'
 import { counted } from '../views/words.js'

@@ -8,7 +8,7 @@ import type { GlobalFlags } from '../flags.js'
 import { drained, print, printJson, printJsonWithList, report, tell } from '../terminal/output.js'
 import { runDetails, runTable, stepsOf, timelineLine } from '../views/run.js'
 import { statusWord } from '../views/words.js'
-import { warnIfNoWorker } from './emit.js'
+import { warnIfNoWorker } from '../waiting.js'
 import { type BulkFlags, changeMatching, namesOneRun } from './runs-bulk.js'
 
 interface ListFlags extends GlobalFlags, FilterFlags {

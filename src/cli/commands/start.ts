@@ -3,7 +3,7 @@ import { withEngine } from '../connect.js'
 import type { GlobalFlags } from '../flags.js'
 import { print, printJson } from '../terminal/output.js'
 import { statusWord } from '../views/words.js'
-import { showEndings, waitForAll } from './emit.js'
+import { showEndings, waitForAll } from '../waiting.js'
 
 interface StartFlags extends GlobalFlags, Omit<StartInput, 'tenantId'>, StartRunOptions {
   tenant: string

@@ -1,5 +1,5 @@
 import { type Issue, quote } from '../../base/errors.js'
-import { isRecord } from '../../base/json.js'
+import { isRecord } from '../../base/shapes.js'
 import { validateWorkflow } from '../../definition/validate.js'
 import type { WorkflowInput } from '../../types/workflows.js'
 import { type Fault, readWorkflowFile } from './workflow-file.js'

@@ -1,8 +1,8 @@
 import { isAlias, isScalar, isSeq, type ParsedNode, type Scalar, type YAMLMap, type YAMLSeq } from 'yaml'
 import { formatPath, quote } from '../../base/errors.js'
-import { isRecord } from '../../base/json.js'
 import { roundingFault } from '../../base/json-numbers.js'
 import { MIB } from '../../base/limits.js'
+import { isRecord } from '../../base/shapes.js'
 import { loneExpression } from '../../expressions/template.js'
 
 /** Of a document with its aliases written out. Several definitions of the largest size fit. */

@@ -2,7 +2,7 @@
 // step, and each method returns a longer chain. Compiling calls each part to write its step's definition. Most
 // mistakes of a caller without types are passed on to validation, which reports them with their paths.
 import { quote } from '../../base/errors.js'
-import { isRecord } from '../../base/json.js'
+import { isRecord } from '../../base/shapes.js'
 import type { StepType } from '../../types/workflows.js'
 import { type Draft, type Fields, misuse } from './draft.js'
 import { type SignalType, typeOf } from './trigger.js'

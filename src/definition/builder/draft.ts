@@ -2,7 +2,7 @@
 // such as `<workflow key>/<step name>`. The definition holds that name, and the draft collects the function for
 // registration.
 import { MillraceError, quote } from '../../base/errors.js'
-import { isRecord } from '../../base/json.js'
+import { isRecord } from '../../base/shapes.js'
 import type { ActionOptions, ConditionHandler, WorkflowContext } from '../../types/handlers.js'
 import type { CompiledWorkflow } from './compiled.js'
 

@@ -1,6 +1,6 @@
 // `defineFunction` builds a workflow of one action (see `../function-shape.ts`), whose handler carries the body.
 import { NonRetryableError, quote, refusal } from '../../base/errors.js'
-import { isRecord } from '../../base/json.js'
+import { isRecord } from '../../base/shapes.js'
 import type { ActionHandler, NoServices } from '../../types/handlers.js'
 import { BODY_NAME, bodyStep } from '../function-shape.js'
 import type { CompiledWorkflow, Startable } from './compiled.js'

@@ -1,7 +1,7 @@
 import type { StandardSchemaV1 } from '@standard-schema/spec'
 import { quote, refusal } from '../../base/errors.js'
-import { isRecord } from '../../base/json.js'
 import { nameFault } from '../../base/names.js'
+import { isRecord } from '../../base/shapes.js'
 import { isStandardSchema } from '../../base/standard-schema.js'
 import type { TriggerRegistration } from '../../types/handlers.js'
 import type { TriggerInput } from '../../types/records.js'

@@ -1,5 +1,5 @@
 import { quote, refusal } from '../../base/errors.js'
-import { isRecord } from '../../base/json.js'
+import { isRecord } from '../../base/shapes.js'
 import { parseSpec } from '../validate.js'
 import type { BuiltWorkflow, Setting, Start, WorkflowBuilder } from './builders.js'
 import { Chain, nested, type Part } from './chain.js'

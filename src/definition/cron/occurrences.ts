@@ -2,7 +2,7 @@
 // this file converts them by the zone's offset. When the clocks change, a schedule with fixed hours still fires for a
 // time that is skipped, and fires only once for a time that is repeated. One that fires every hour follows the clock.
 import { type Issue, invalidOption, quote, refusal } from '../../base/errors.js'
-import { isRecord } from '../../base/json.js'
+import { isRecord } from '../../base/shapes.js'
 import { findZone, UTC, type Zone } from '../../base/zone.js'
 import { type CronPattern, DAY_MS, readCron } from './pattern.js'
 import { cronFault, readSchedule, zoneFault } from './schedule.js'

@@ -1,5 +1,4 @@
-import type { Budget } from './budget.js'
-import { Fault } from './budget.js'
+import { type Budget, Fault } from './budget.js'
 import { describe } from './values.js'
 
 /** The state of one evaluation. */

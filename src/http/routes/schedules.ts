@@ -1,9 +1,10 @@
 import { z } from 'zod'
 import { options } from '../../base/arguments.js'
-import { invalidOption, notFound, quote } from '../../base/errors.js'
+import { invalidOption, quote } from '../../base/errors.js'
 import { ADDED_FIELDS } from '../../schedules/input.js'
 import { noSuchSchedule } from '../../schedules/schedules.js'
 import type { ScheduleInput } from '../../types/schedules.js'
+import { refuseOtherTenant } from '../access.js'
 import { choice, flag, longKey, name, object, pageQuery, tenantQuery, text, time } from '../inputs.js'
 import { outputs, pageOf } from '../outputs.js'
 import { route } from '../route.js'
@@ -37,11 +38,6 @@ const scheduleBody = options({
     })
     .partial().shape,
 })
-
-/** A change that names another tenant must not reach the caller's own schedule with the same key. */
-function refuseOtherTenant(named: string | null | undefined, confinedTo: string | undefined): void {
-  if (confinedTo !== undefined && (named ?? confinedTo) !== confinedTo) throw notFound('tenant', named)
-}
 
 export const scheduleRoutes = [
   route({

@@ -1,6 +1,7 @@
 import { z } from 'zod'
 import { options } from '../../base/arguments.js'
 import { notFound } from '../../base/errors.js'
+import { refuseOtherTenant } from '../access.js'
 import { flag, idempotencyKeyOf, name, pageQuery, signalBody, signalQuery } from '../inputs.js'
 import { outputs, pageOf } from '../outputs.js'
 import { route } from '../route.js'
@@ -18,10 +19,7 @@ export const signalRoutes = [
     status: 202,
     returns: outputs.Signal,
     handle({ engine, request, body, confinedTo }) {
-      // Refuse a signal for another tenant. Storing it under the caller's own would start workflows that nobody asked
-      // for.
-      if (confinedTo !== undefined && (body.tenantId ?? confinedTo) !== confinedTo)
-        throw notFound('tenant', body.tenantId)
+      refuseOtherTenant(body.tenantId, confinedTo)
       const { expiresAt, ...signal } = body
       return engine.emit(
         { ...signal, idempotencyKey: idempotencyKeyOf(request, body.idempotencyKey) },

@@ -1,6 +1,6 @@
 import { options } from '../../base/arguments.js'
-import { notFound } from '../../base/errors.js'
 import { hasEnded, type WorkflowRun } from '../../types/records.js'
+import { refuseOtherTenant } from '../access.js'
 import { idempotencyKeyOf, startBody, waitMs } from '../inputs.js'
 import { outputs } from '../outputs.js'
 import { PRIVATE } from '../problems.js'
@@ -39,8 +39,7 @@ export const startRoutes = [
     async handle(call) {
       const { engine, request, params, query, confinedTo, redactor } = call
       const { startAt, expiresAt, priority, uniqueKey, onDuplicate, ...input } = call.body
-      if (confinedTo !== undefined && (input.tenantId ?? confinedTo) !== confinedTo)
-        throw notFound('tenant', input.tenantId)
+      refuseOtherTenant(input.tenantId, confinedTo)
       const started = await engine.startRun(
         params.key,
         { ...input, idempotencyKey: idempotencyKeyOf(request, input.idempotencyKey) },

@@ -1,6 +1,6 @@
 import { z } from 'zod'
 import { callback, duration, oneOf, oneTenant, options, whole } from '../../base/arguments.js'
-import { isRecord } from '../../base/json.js'
+import { isRecord } from '../../base/shapes.js'
 import type { TriggerInput } from '../../types/records.js'
 import type { Duration } from '../../types/workflows.js'
 import { PROVIDERS } from './providers.js'

@@ -3,9 +3,9 @@
 // stored once.
 import { createHash } from 'node:crypto'
 import { quote } from '../../base/errors.js'
-import { isRecord } from '../../base/json.js'
 import { parseKeepingDigits } from '../../base/json-numbers.js'
 import { MIB } from '../../base/limits.js'
+import { isRecord } from '../../base/shapes.js'
 import { withForeignFields } from '../../signals/foreign-fields.js'
 import { arrivals } from '../arrival.js'
 import { bodyLimit, parseBody, readBytes } from '../body.js'

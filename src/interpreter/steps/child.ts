@@ -3,7 +3,8 @@
 // both. The child's side is in `../caller.ts`.
 import { describeType, quote, StepFailure } from '../../base/errors.js'
 import { digest, newId } from '../../base/ids.js'
-import { canonicalJson, isRecord, Json } from '../../base/json.js'
+import { canonicalJson, Json } from '../../base/json.js'
+import { isRecord } from '../../base/shapes.js'
 import { newRun } from '../create.js'
 import { earliestDeadline, expiryOf } from '../deadline.js'
 import { notePartial } from '../dry-run.js'
