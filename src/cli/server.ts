@@ -15,6 +15,8 @@ const MAX_HEADER_BYTES = 64 * 1024
 const DEFAULT_PORT = 4700
 const DEFAULT_HOST = '127.0.0.1'
 const FINISH_WITHIN_MS = 10_000
+/** The routes whose replies last as long as their run, so that a stop does not wait for them. */
+const EVENT_STREAM = /^\/api\/runs\/[^/?]+\/(?:events|streams\/[^/?]+)\/?(?:\?|$)/
 
 export interface ServerFlags {
   port?: number
@@ -92,7 +94,7 @@ export async function startServer(
     link: given ? `${url}/` : `${url}/#token=${token}`,
     async stop() {
       const closed = once(server.close(), 'close')
-      const finishing = [...open].filter(({ req }) => !/\/events(?:\?|$)/.test(req.url ?? ''))
+      const finishing = [...open].filter(({ req }) => !EVENT_STREAM.test(req.url ?? ''))
       await endsWithin(
         Promise.allSettled(finishing.map((response) => once(response, 'close'))),
         FINISH_WITHIN_MS,

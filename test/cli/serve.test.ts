@@ -1,6 +1,7 @@
-import { expect, test } from 'vitest'
+import { expect, onTestFinished, test, vi } from 'vitest'
+import { startServer } from '../../src/cli/server.js'
 import { caller, tail, WAIT } from '../http/rig.js'
-import { signal, until, workflow } from '../support/index.js'
+import { sandbox, signal, until, workflow } from '../support/index.js'
 import { connected } from './command.js'
 
 test('serve makes a token, listens on loopback, and stops with a stream open', async () => {
@@ -36,3 +37,25 @@ test("serve takes MILLRACE_TOKEN without showing it, and checks signals with the
   expect(server.stdout() + server.stderr()).not.toContain(as)
   expect(await cli.fails(2, 'serve --port 70000')).toContain('--port')
 })
+
+test.each(['events', 'streams/default', 'streams/tokens?after=1'])(
+  'a stop does not wait for a reader of /%s',
+  async (path) => {
+    const server = await startServer(
+      (await sandbox()).unmigrated(),
+      { port: 0 },
+      {
+        intercept(_, response) {
+          response.flushHeaders()
+          return true
+        },
+      },
+    )
+    const reply = await fetch(`${server.url}/api/runs/run_1/${path}`)
+    // With timers held, a stop that waited for this reply would never give up on it.
+    vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'] })
+    onTestFinished(() => void vi.useRealTimers())
+    await server.stop()
+    await expect(reply.text()).rejects.toThrow('terminated')
+  },
+)
