@@ -27,20 +27,15 @@ export type { Automation, AutomationInput, Automations, Catalog } from './types/
 export type {
   EmitOptions,
   Erased,
-  EraseOptions,
-  PageOptions,
   PruneOptions,
-  ReadStreamOptions,
   RefusedRuns,
   ReplayManyOptions,
   ReplayOptions,
   Retried,
   RunQuery,
-  StartRunOptions,
   TenantLimits,
   TriggerQuery,
   Upgraded,
-  UpgradeOptions,
 } from './types/calls.js'
 export type {
   ActionHandler,
@@ -76,7 +71,7 @@ export type {
   WorkflowStepRun,
 } from './types/records.js'
 export type { Stats, TriggerExplanation, TriggerOutcome } from './types/reports.js'
-export type { Schedule, ScheduleInput, ScheduleQuery } from './types/schedules.js'
+export type { Schedule } from './types/schedules.js'
 export type { TransactionClient, TransactionRunner } from './types/transactions.js'
 export type {
   Duration,

@@ -8,7 +8,7 @@ export type {
 } from '../types/reports.js'
 export type { Client } from './api.js'
 export { createClient } from './client.js'
-export type { RunSnapshot, RunStore, RunStoreOptions } from './run-store.js'
+export type { RunSnapshot, RunStore } from './run-store.js'
 export { ApiError, type ClientOptions } from './transport.js'
 export type {
   Caller,
@@ -20,15 +20,10 @@ export type {
   RunFilter,
   RunListItem,
   Schedule,
-  ScheduleFilter,
-  ScheduleInput,
-  ScheduleName,
   ScheduleSummary,
   Signal,
   SignalFilter,
   SignalInput,
-  StartInput,
-  StartRunOptions,
   Stats,
   Step,
   Stream,
