@@ -55,6 +55,15 @@ export function definitionOf(runState: RunView, step: Step): StoredStep {
   return { ...definition, retryPolicy, timeoutMs }
 }
 
+/** Whether the step's path leads to a definition of its name. Its ancestors must have been read. */
+export function findsOwnDefinition(runState: RunView, step: Step): boolean {
+  try {
+    return ownDefinitionOf(runState, step).name === step.name
+  } catch {
+    return false
+  }
+}
+
 export function stepContextOf(runState: RunState, step: Step): StepContext<StepType> {
   return { runState, step, definition: definitionOf(runState, step) }
 }

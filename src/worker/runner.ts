@@ -13,6 +13,7 @@ import { claim, type Job, withdrawTasks } from '../dispatch/claim.js'
 import type { Delivery } from '../dispatch/delivery.js'
 import { hasCancelSignal, heedsCancelOn } from '../interpreter/cancel-on.js'
 import { type TaskRequest, unguardedHandler } from '../interpreter/changes.js'
+import { findsOwnDefinition } from '../interpreter/lists.js'
 import type { Holder, Step } from '../interpreter/model.js'
 import type { Flow } from '../interpreter/needs.js'
 import { report } from '../interpreter/outcomes.js'
@@ -204,17 +205,33 @@ export class Runner {
     const seen =
       alreadyRead(held) ??
       (await retryDuringOutage(this.#workerContext.gone, () => this.#preparing.submit(held)))
+    if (
+      held.step.parentSeq !== null &&
+      !findsOwnDefinition(held.runState, held.step) &&
+      (await this.#hasChanged(held))
+    )
+      return this.#decline(held, true)
     // The handler is not called. The commit that gives the step back finds the signal, and cancels the run.
     if (heedsCancelOn(held.runState) && (await this.#hasCancelSignal(held)))
       attempt.abort('A signal has canceled the run.')
     return attempt.run(seen)
   }
 
-  /** Gives back a step whose workflow this worker is too old for, without calling its handler. */
-  async #decline({ runState, step: { path }, holder }: Claim): Promise<undefined> {
+  /**
+   * A step's ancestors are read after its claim, and without a lock. If the run was upgraded in between, they lead to
+   * the wrong place in the claim's version of the workflow.
+   */
+  async #hasChanged({ runState: { run } }: Claim): Promise<boolean> {
+    const { db, runtime, gone } = this.#workerContext
+    const current = await retryDuringOutage(gone, () => runtime.reader.load(db, [run.id], 'none'))
+    return current.get(run.id)?.run.revision !== run.revision
+  }
+
+  /** Gives a step back without calling its handler, as when this worker is too old for its workflow. */
+  async #decline({ runState, step: { path }, holder }: Claim, notStarted?: true): Promise<undefined> {
     const { committer } = this.#workerContext
     const apply = (current: RunState): Flow<boolean> =>
-      report(current, { path, holder, outcome: { kind: 'released' } })
+      report(current, { path, holder, outcome: { kind: 'released', notStarted } })
     await committer.submit({ runId: runState.run.id, tenantId: runState.run.tenantId, path, apply })
   }
 

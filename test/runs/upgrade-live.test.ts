@@ -1,6 +1,7 @@
 import { defineFunction } from 'millrace'
 import { createClient } from 'millrace/client'
-import { expect, test } from 'vitest'
+import pg from 'pg'
+import { expect, onTestFinished, test } from 'vitest'
 import { connected } from '../cli/command.js'
 import { apiOf, ORIGIN, rig, WAIT } from '../http/rig.js'
 import {
@@ -62,6 +63,42 @@ eachBackend('an upgrade beside a live worker', (variant) => {
       expect(calls.filter((call) => call.startsWith(id)).join()).toMatch(/^\w+ (first|frist),\w+ new$/)
     }
     expect(await ended(web, ofFunction)).toMatchObject({ definitionVersion: 2, output: ['first', 'retried'] })
+  })
+
+  test("between a claim and the reading of the step's parents gives no handler another step's config", async () => {
+    const box = await sandbox(variant)
+    const web = await box.engine()
+    const nested = (...names) =>
+      flow([
+        {
+          type: 'loop',
+          name: 'once',
+          until: 'true',
+          steps: names.map((name) => work(name, { config: { name } })),
+        },
+      ])
+    await web.upsertWorkflow(nested('charge'))
+    const id = await start(web)
+    await web.upsertWorkflow(nested('refund', 'charge'))
+    await web.upgradeRuns({ workflow: 'flow' })
+
+    let upgrade: Promise<unknown> | undefined
+    const db = new pg.Pool({ connectionString: box.options.db }).on('connect', (client) => {
+      const query = client.query.bind(client)
+      client.query = (statement, ...rest) => {
+        if (upgrade || !statement.text?.startsWith('select v.n, s.run_id')) return query(statement, ...rest)
+        upgrade = web.upgradeRuns({ workflow: 'flow' }, { toVersion: 1 })
+        return upgrade.then(() => query(statement, ...rest))
+      }
+    })
+    const worker = await box.engine({ db })
+    onTestFinished(() => worker.stop().then(() => db.end()))
+    const configs = []
+    worker.registerAction('work', (ctx) => ok(configs.push(ctx.config)))
+    await worker.start()
+    expect(await ended(web, id)).toMatchObject({ status: 'completed', definitionVersion: 1 })
+    expect(await upgrade).toEqual({ upgraded: 1, refused: [] })
+    expect(configs).toEqual([{ name: 'charge' }])
   })
 })
 
