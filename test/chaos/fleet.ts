@@ -1,10 +1,18 @@
 import { type ChildProcess, fork } from 'node:child_process'
 import { once } from 'node:events'
+import { tmpdir } from 'node:os'
+import { join } from 'node:path'
 import { createInterface } from 'node:readline'
 import { endsWithin } from '../../src/base/timing.js'
 
 const PROGRAM = new URL('./worker.js', import.meta.url)
 const AIM_FOR_MS = 3000
+/** Workers are started again and again, so they share compiled code, and skip the certificates that they never use. */
+const QUICK_START = {
+  NODE_COMPILE_CACHE: join(tmpdir(), 'node-compile-cache'),
+  NODE_EXTRA_CA_CERTS: undefined,
+}
+export const FEWER_COLLECTIONS = '--min-semi-space-size=32'
 
 /** The worker processes. One that ends without having been killed is a violation. */
 export class Fleet {
@@ -17,8 +25,12 @@ export class Fleet {
   readonly #alive = new Map<ChildProcess, object>()
 
   async add(settings: object) {
-    const env = { ...process.env, CHAOS_WORKER: JSON.stringify(settings) }
-    const worker = fork(PROGRAM, { env, execArgv: [], stdio: ['ignore', 'ignore', 'pipe', 'ipc'] })
+    const env = { ...process.env, ...QUICK_START, CHAOS_WORKER: JSON.stringify(settings) }
+    const worker = fork(PROGRAM, {
+      env,
+      execArgv: [FEWER_COLLECTIONS],
+      stdio: ['ignore', 'ignore', 'pipe', 'ipc'],
+    })
     let output = ''
     this.#alive.set(worker, settings)
     createInterface(worker.stderr).on('line', (line) => {

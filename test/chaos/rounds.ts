@@ -7,6 +7,7 @@ import { text } from 'node:stream/consumers'
 import { fileURLToPath } from 'node:url'
 import { parseArgs } from 'node:util'
 import { lacksRelease } from '../support/released.js'
+import { FEWER_COLLECTIONS } from './fleet.js'
 import { tally } from './report.js'
 
 const USAGE = `npm run chaos:long -- [flags] [-- flags of each round]
@@ -76,13 +77,13 @@ await mkdir(REPORTS, { recursive: true })
 for (let n = 0; isShort() && !isStopped && Date.now() - beganAt < minutes * 60_000; n++) {
   const variant = VARIANTS[n % VARIANTS.length]
   // A round checks more runs than it starts, so the faults are spread over those that are left.
-  const share = Math.min((round * 1.3) / Math.max(runs - sum('runs'), 1), 1)
+  const share = Math.min((round * 1.1) / Math.max(runs - sum('runs'), 1), 1)
   const strikes = Math.ceil(Math.max(faults - sum('faults'), 0) * share)
   const flags = [
     ...`--seed ${seed + n} --runs ${round} --faults ${strikes} ${variant}`.split(' '),
     ...positionals,
   ]
-  child = spawn(process.execPath, [...process.execArgv, MAIN, '--verbose', ...flags])
+  child = spawn(process.execPath, [...process.execArgv, FEWER_COLLECTIONS, MAIN, '--verbose', ...flags])
   const [report, errors, [code]] = await Promise.all([
     text(child.stdout),
     text(child.stderr),

@@ -22,7 +22,7 @@ The seed fixes the workflows, signals, commands and order of faults, but not the
   --workers N         worker processes (3)
   --concurrency N     of each worker (32)
   --rich SHARE        of the other signals that start a nested workflow, from 0 to 1 (0.1)
-  --costly SHARE      of the other workflows' steps that are transactional or under a limit (0.13)
+  --costly SHARE      of the other workflows' steps that stream, and that are transactional or under a limit (0.13)
   --minutes N         gives up, and fails, after this long (10)
   --patience N        gives up, and fails, after this many seconds in which nothing moves (30)
   --without A,B       takes safeguards out of a copy of the engine, to see the checker object: ${Object.keys(SAFEGUARDS).join(', ')}

@@ -3,8 +3,10 @@ import { seededDice } from './dice.js'
 import { planFaults, type Saboteur } from './faults.js'
 import type { Traffic } from './traffic.js'
 
-const TICK_MS = 50
+const TICK_MS = 100
 const UNFINISHED_PER_SLOT = 16
+/** Signals that are sent together share a commit. */
+const LEAST_BURST_PER_SLOT = 3
 const REPORT_EVERY_MS = 10_000
 
 /** Null while the database is away. */
@@ -53,10 +55,9 @@ export async function storm(world, traffic: Traffic, saboteur: Saboteur) {
       const mark = fault ? runsPerFault * (strikes.length + 1) : settings.runs
       if (traffic.runs < mark) {
         // A fault comes straight after a burst, when the workers have their hands full.
-        const burstEnd = Math.min(
-          mark,
-          traffic.runs + settings.concurrency * UNFINISHED_PER_SLOT - found.unfinished,
-        )
+        const room = settings.concurrency * UNFINISHED_PER_SLOT - found.unfinished
+        if (room < settings.concurrency * LEAST_BURST_PER_SLOT) continue
+        const burstEnd = Math.min(mark, traffic.runs + room)
         const sending = []
         while (traffic.runs < burstEnd) sending.push(traffic.send())
         await Promise.race([Promise.all(sending), sleep(1000)])

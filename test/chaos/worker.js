@@ -1,4 +1,5 @@
 // One worker of a chaos run.
+import module from 'node:module'
 import { setTimeout as sleep } from 'node:timers/promises'
 import pg from 'pg'
 import { registerHandlers } from './handlers.js'
@@ -27,4 +28,6 @@ for (;;) {
     await sleep(100)
   }
 }
+// A process that is killed would never write its cache.
+module.flushCompileCache?.()
 process.send('started')

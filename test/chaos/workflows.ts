@@ -47,7 +47,7 @@ export function plainWorkflow(dice: Dice, costly: number) {
           type: 'action',
           name: `s${n}`,
           handler: dice.weighted({ work: 6 / costly - 6, write: 4, narrow: 1, rated: 1 }),
-          config: { conduct: 'succeed', ms: dice.pick([0, 0, 0, 5, 40]), ...streaming(dice, 0.1) },
+          config: { conduct: 'succeed', ms: dice.pick([0, 0, 0, 5, 40]), ...streaming(dice, costly) },
         },
   )
   return { steps, awaited: [] as string[] }
