@@ -88,7 +88,7 @@ async function run(settings) {
 
   const checkedAt = Date.now()
   const transcripts = gaveUp ? new Map() : readers.transcripts
-  const { violations, counts } = await check(pool, catalog.definitions, ledger, transcripts)
+  const { violations, counts } = await check(pool, catalog.definitions, ledger, transcripts, settings)
   violations.push(
     ...leftovers.map((message) => ({ rule: 'leftover', message })),
     ...[...fleet.crashes, ...ledger.surprises].map((message) => ({ rule: 'error', message })),

@@ -10,13 +10,18 @@ import { lacksRelease } from '../support/released.js'
 import { FEWER_COLLECTIONS } from './fleet.js'
 import { tally } from './report.js'
 
+/** More of the runs are plain than in a single chaos run. A round's own flags override these. */
+const MIX = '--featured 0.1 --rich 0.04 --costly 0.05'
+
 const USAGE = `npm run chaos:long -- [flags] [-- flags of each round]
 
   --seed N     of the first round. Each further round has the next (random)
-  --runs N     goes on until this many runs have been checked (30000)
-  --faults N   and this many faults carried out (100)
-  --round N    runs to start in one round (3000)
-  --minutes N  begins no round after this long (120)`
+  --runs N     goes on until this many runs have been checked (90000)
+  --faults N   and this many faults carried out (300)
+  --round N    runs to start in one round (12000)
+  --minutes N  begins no round after this long (120)
+
+Each round has ${MIX}, unless its flags say otherwise.`
 
 const MAIN = fileURLToPath(new URL('./main.ts', import.meta.url))
 const REPORTS = '.cache/chaos'
@@ -30,7 +35,7 @@ const VARIANTS = [
   '--backend redis --released',
 ].filter((flags) => !flags.includes('--released') || !lacksRelease())
 
-const DEFAULTS = { seed: randomInt(2 ** 30), runs: 30_000, faults: 100, round: 3000, minutes: 120 }
+const DEFAULTS = { seed: randomInt(2 ** 30), runs: 90_000, faults: 300, round: 12_000, minutes: 120 }
 const { values, positionals } = parseArgs({
   allowPositionals: true,
   options: {
@@ -77,10 +82,10 @@ await mkdir(REPORTS, { recursive: true })
 for (let n = 0; isShort() && !isStopped && Date.now() - beganAt < minutes * 60_000; n++) {
   const variant = VARIANTS[n % VARIANTS.length]
   // A round checks more runs than it starts, so the faults are spread over those that are left.
-  const share = Math.min((round * 1.1) / Math.max(runs - sum('runs'), 1), 1)
+  const share = Math.min((round * 1.07) / Math.max(runs - sum('runs'), 1), 1)
   const strikes = Math.ceil(Math.max(faults - sum('faults'), 0) * share)
   const flags = [
-    ...`--seed ${seed + n} --runs ${round} --faults ${strikes} ${variant}`.split(' '),
+    ...`--seed ${seed + n} --runs ${round} --faults ${strikes} ${MIX} ${variant}`.split(' '),
     ...positionals,
   ]
   child = spawn(process.execPath, [...process.execArgv, FEWER_COLLECTIONS, MAIN, '--verbose', ...flags])

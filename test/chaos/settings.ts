@@ -8,7 +8,7 @@ import { SAFEGUARDS } from './mutants.js'
 export const USAGE = `npm run chaos -- [flags]
 
 Runs random workflows on servers of its own, breaks things meanwhile, and checks what was recorded.
-The seed fixes the workflows, signals, commands and order of faults, but not their timing.
+The seed fixes the workflows, signals, commands and faults, but not their timing.
 
   --seed N            random by default
   --runs N            runs to start, children aside (2000)

@@ -51,7 +51,8 @@ export async function storm(world, traffic: Traffic, saboteur: Saboteur) {
         reportAt = Date.now() + REPORT_EVERY_MS
       }
 
-      const fault = plan[strikes.length]
+      // A fault that must wait, as for the end of an outage, lets a later one go first.
+      const fault = plan.find(({ kind }) => saboteur.canStrike(kind)) ?? plan[0]
       const mark = fault ? runsPerFault * (strikes.length + 1) : settings.runs
       if (traffic.runs < mark) {
         // A fault comes straight after a burst, when the workers have their hands full.
@@ -63,6 +64,7 @@ export async function storm(world, traffic: Traffic, saboteur: Saboteur) {
         await Promise.race([Promise.all(sending), sleep(1000)])
       } else if (fault) {
         if (!saboteur.canStrike(fault.kind)) continue
+        plan.splice(plan.indexOf(fault), 1)
         strikes.push(
           saboteur.strike(fault).catch((error) => {
             failure = error

@@ -55,7 +55,7 @@ function checkChildren(
 }
 
 /** Holds all that the database recorded against the definitions and the application's ledger, and what readers got against that. */
-export async function check(pool, definitions, ledger, transcripts) {
+export async function check(pool, definitions, ledger, transcripts, { released }) {
   const violations: { rule: string; message: string; record?: RunRecord }[] = []
   const object: Objection = (rule, message) => void violations.push({ rule, message })
   const [runs, { signals, echoes }] = await Promise.all([readRuns(pool), readSignals(pool)])
@@ -117,7 +117,8 @@ export async function check(pool, definitions, ledger, transcripts) {
     await CHECKS[feature]({ pool, records, notes }, (message) => object(feature, message))
     if (records.length > 0) features.set(feature, records.length)
   }
-  cleanUpOrder.check(object)
+  // A worker of 0.1.0 begins a parent's clean-up without waiting for its children.
+  if (!released) cleanUpOrder.check(object)
   const limits = occupancy.check(object)
   const entries = [...transcripts.values()].flatMap(({ live }) => live)
   const streamed = countOf(entries.map(({ retracted }) => (retracted ? 'retractions' : 'values')))
