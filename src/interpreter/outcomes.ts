@@ -17,7 +17,7 @@ import type { Move } from './kind.js'
 import { definitionOf } from './lists.js'
 import { type Holder, type LogEntry, NOW, type Outcome, type Step } from './model.js'
 import type { Flow } from './needs.js'
-import { timerKey } from './paths.js'
+import { isInEarlierFinally, timerKey } from './paths.js'
 import { cleanUpOnceQuiet } from './phases.js'
 import { takeRetryAfter } from './retry-after.js'
 import type { RunState } from './run-state.js'
@@ -165,7 +165,8 @@ function noteSuccess(
 ): void {
   const { state } = step
   const { run } = runState
-  state.writer = outcome.writer
+  // A retry takes back what `finally` streamed, even from a step that was still running then.
+  state.writer = isInEarlierFinally(step.path, run.state.retries) ? undefined : outcome.writer
   if (outcome.kind === 'answered') {
     state.passed = outcome.passed
   } else if (outcome.steps?.length) {

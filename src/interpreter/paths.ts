@@ -107,3 +107,9 @@ export function isInEarlierIteration(path: string, other: string): boolean {
 export function timerKey(step: { path: string }): string {
   return `timer:${step.path}`
 }
+
+/** Whether the step belongs to the `finally` of an ending that a retry has since undone. */
+export function isInEarlierFinally(path: string, retries: number): boolean {
+  const current = sequencePath(undefined, { kind: SEQUENCE.finally, number: retries })
+  return path.startsWith(SEQUENCE.finally) && !path.startsWith(current)
+}

@@ -357,6 +357,33 @@ describe('a retraction', () => {
     await reader(engine, id, { name: 'kept', after: kept.id }).has('retracted')
   })
 
+  it('follows a finally step that lost a race, and succeeds only after its run was retried', async () => {
+    const { engine, values } = await setUp()
+    const [streamed, retried] = [gate(), gate()]
+    let round = 'first'
+    engine.registerAction('work', () => (round === 'first' ? fail() : undefined))
+    engine.registerAction('quick', () => streamed.opened)
+    engine.registerAction('slow', async (ctx) => {
+      if (round !== 'first') return
+      await ctx.stream().write('stale')
+      streamed.open()
+      await retried.opened
+    })
+    const race = {
+      type: 'parallel',
+      name: 'race',
+      join: 'race',
+      branches: [[action('quick')], [action('slow')]],
+    }
+    const { id } = await finish(engine, [action('work')], {}, { finally: [race] })
+    round = 'second'
+    await engine.retryRun(id)
+    retried.open()
+    await ended(engine, id)
+    await until(async () => (await engine.getRunSteps(id)).every(({ status }) => status !== 'running'))
+    expect(await values(id)).toEqual([])
+  })
+
   it('follows a stopped attempt unless it succeeds all the same, and a run does not wait long for one', async () => {
     const { engine, values } = await setUp()
     const endings = {
