@@ -19,7 +19,16 @@ import { type Answer, type Move, STAY } from './kind.js'
 import { definitionOf, listOf, stepContextOf, topLevelPosition } from './lists.js'
 import { NOW, type Step } from './model.js'
 import type { Flow } from './needs.js'
-import { isCleanUp, placeOf, SEQUENCE, type Sequence, scopeOf, sequencePath, timerKey } from './paths.js'
+import {
+  isCleanUp,
+  isInEarlierFinally,
+  placeOf,
+  SEQUENCE,
+  type Sequence,
+  scopeOf,
+  sequencePath,
+  timerKey,
+} from './paths.js'
 import { refreshStatus, runSequenceEnded } from './phases.js'
 import type { RunState } from './run-state.js'
 import { keepForBody, lastResult, show, showUnchecked, storable, variables } from './scope.js'
@@ -219,10 +228,17 @@ export function* act(runState: RunState, step: Step, decide: () => Answer): Flow
   }
 }
 
-/** Records a result. A compensation's stays out of the context, and so does that of a function's call. */
+/**
+ * Records a result. A compensation's stays out of the context. So does that of a function's call, and of a `finally`
+ * step that was still running when its run was retried.
+ */
 export function* keep(runState: RunState, step: Step, result: Json): Flow {
   if (step.state.call) keepForBody(runState, step, result)
-  else if (placeOf(step.path).sequence.kind === SEQUENCE.undo) step.result = result
+  else if (
+    placeOf(step.path).sequence.kind === SEQUENCE.undo ||
+    isInEarlierFinally(step.path, runState.run.state.retries)
+  )
+    step.result = result
   else yield* show(runState, step, result)
 }
 

@@ -368,6 +368,7 @@ describe('a retraction', () => {
       await ctx.stream().write('stale')
       streamed.open()
       await retried.opened
+      return { success: true, data: 'stale' }
     })
     const race = {
       type: 'parallel',
@@ -382,6 +383,7 @@ describe('a retraction', () => {
     await ended(engine, id)
     await until(async () => (await engine.getRunSteps(id)).every(({ status }) => status !== 'running'))
     expect(await values(id)).toEqual([])
+    expect((await engine.getRun(id)).context.slow).not.toBe('stale')
   })
 
   it('follows a stopped attempt unless it succeeds all the same, and a run does not wait long for one', async () => {
