@@ -17,6 +17,7 @@ import { findsOwnDefinition } from '../interpreter/lists.js'
 import type { Holder, Step } from '../interpreter/model.js'
 import type { Flow } from '../interpreter/needs.js'
 import { report } from '../interpreter/outcomes.js'
+import { ancestryOf } from '../interpreter/paths.js'
 import type { RunState } from '../interpreter/run-state.js'
 import { readSurroundings, type Surroundings, surroundings } from '../interpreter/scope.js'
 import { isTooNew } from '../interpreter/too-new.js'
@@ -202,15 +203,8 @@ export class Runner {
 
   async #attempt(attempt: Attempt): Promise<Claim | undefined> {
     const held = attempt.claim
-    const seen =
-      alreadyRead(held) ??
-      (await retryDuringOutage(this.#workerContext.gone, () => this.#preparing.submit(held)))
-    if (
-      held.step.parentSeq !== null &&
-      !findsOwnDefinition(held.runState, held.step) &&
-      (await this.#hasChanged(held))
-    )
-      return this.#decline(held, true)
+    const seen = alreadyRead(held) ?? (await this.#read(held))
+    if (!seen) return this.#decline(held, true)
     // The handler is not called. The commit that gives the step back finds the signal, and cancels the run.
     if (heedsCancelOn(held.runState) && (await this.#hasCancelSignal(held)))
       attempt.abort('A signal has canceled the run.')
@@ -218,9 +212,21 @@ export class Runner {
   }
 
   /**
-   * A step's ancestors are read after its claim, and without a lock. If the run was upgraded in between, they lead to
-   * the wrong place in the claim's version of the workflow.
+   * Reads what the handler is shown. A step's ancestors are read after its claim, and without a lock. If the run was
+   * upgraded or erased in between, they are missing or lead to the wrong definition, and this gives nothing.
    */
+  async #read(held: Claim): Promise<Surroundings | undefined> {
+    try {
+      const seen = await retryDuringOutage(this.#workerContext.gone, () => this.#preparing.submit(held))
+      if (held.step.parentSeq === null || findsOwnDefinition(held.runState, held.step)) return seen
+      return (await this.#hasChanged(held)) ? undefined : seen
+    } catch (error) {
+      const lacksAncestor = ancestryOf(held.step.path).some((path) => !held.runState.peek(path))
+      if (lacksAncestor && (await this.#hasChanged(held))) return undefined
+      throw error
+    }
+  }
+
   async #hasChanged({ runState: { run } }: Claim): Promise<boolean> {
     const { db, runtime, gone } = this.#workerContext
     const current = await retryDuringOutage(gone, () => runtime.reader.load(db, [run.id], 'none'))

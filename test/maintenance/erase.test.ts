@@ -1,6 +1,7 @@
 import { defineFunction } from 'millrace'
 import { createHandler, toNodeHandler } from 'millrace/http'
-import { expect, test } from 'vitest'
+import pg from 'pg'
+import { expect, onTestFinished, test } from 'vitest'
 import { listen } from '../http/rig.js'
 import {
   aborted,
@@ -279,3 +280,28 @@ test.skipIf(lacksRelease())(
     expect((await engine.erase(ANN)).runs).toBe(1)
   },
 )
+
+test("an erasure between a claim and the reading of the step's parents is no fault, and calls no handler", async () => {
+  const { lines, logger } = capturedLog()
+  const { box, engine } = await direct()
+  const loop = { type: 'loop', name: 'once', until: 'true', steps: [action('work')] }
+  await engine.createWorkflow(workflow([loop], { key: 'flow' }))
+  await engine.startRun('flow', ANN)
+  let erasure: Promise<unknown> | undefined
+  const db = new pg.Pool({ connectionString: box.options.db }).on('connect', (client) => {
+    const query = client.query.bind(client)
+    client.query = (statement, ...rest) => {
+      if (erasure || !statement.text?.startsWith('select v.n, s.run_id')) return query(statement, ...rest)
+      erasure = engine.erase(ANN)
+      return erasure.then(() => query(statement, ...rest))
+    }
+  })
+  const worker = await box.engine({ db, logger })
+  onTestFinished(() => worker.stop().then(() => db.end()))
+  const calls = record(worker, 'work', 'other')
+  await worker.start()
+  expect(await until(() => erasure)).toMatchObject({ runs: 1 })
+  await finish(worker, [action('other')], BOB)
+  await worker.stop()
+  expect([calls, lines]).toEqual([['other'], []])
+})
