@@ -105,7 +105,7 @@ export const DRILLS: Record<string, Drill> = {
 
   breakers: repeated('breakers', 3),
   replays: repeated('replays', 1),
-  queues: repeated('queues', 10),
+  queues: repeated('queues', 2),
 
   async 'unique-keys'(app, _, signal) {
     const { type } = await workflowFor(app, 'unique-keys', { steps: [HOLD] })

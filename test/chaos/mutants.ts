@@ -21,7 +21,10 @@ export const SAFEGUARDS: Record<string, [string, RegExp, string][]> = {
   debounces: [['interpreter/run-limiter.js', /\(earlier\.dueAt \?\? 0\) <= arrivedAt/, 'true']],
   breakers: [['worker/action-limits.js', /return hasFailed \?/, 'return false ?']],
   replays: [['worker/attempt.js', /found\.options\.replaySafe === false/, 'false']],
-  queues: [['worker/worker.js', /registry, queues, bullmq/, 'registry, undefined, bullmq']],
+  // The worker that asked for one queue takes them all, and no other competes with it.
+  queues: [
+    ['worker/worker.js', /registry, queues, bullmq/, "registry, queues ? undefined : ['default'], bullmq"],
+  ],
   'unique-keys': [['signals/unique-start.js', /onDuplicate === 'keep'/, "onDuplicate !== 'keep'"]],
   expiry: [['interpreter/deadline.js', /function expiryOf\(.*\{/, '$& return undefined;']],
   schedules: [['schedules/ticks.js', /\.\.\.taken\.map\(/, '...taken.filter((at) => at % 2000 < 1000).map(']],

@@ -180,7 +180,14 @@ test('a caller who is confined to a tenant gets the causes and no stack', async 
   }
   const { items } = await json('/api/signals', { as: 'viewer:acme' })
   expect(items.map((item) => item.payload)).toEqual([
-    expect.objectContaining({ error: { code: 'HANDLER_FAILED', message: 'sync failed', stepName: 'sync' } }),
+    expect.objectContaining({
+      error: {
+        code: 'HANDLER_FAILED',
+        message: 'sync failed',
+        stepName: 'sync',
+        fingerprint: expect.any(String),
+      },
+    }),
     payload,
   ])
 })
