@@ -16,11 +16,11 @@ export function printReport({ settings, counts, ledger, faults, logged, violatio
   if (settings.verbose)
     for (const [message, count] of logged) console.log(`logged ${count} times: ${message}`)
   for (const rule of rules.keys()) {
-    for (const { message, record } of violations
+    for (const { message, records = [] } of violations
       .filter((found) => found.rule === rule)
       .slice(0, SHOWN_PER_RULE)) {
       console.log(`VIOLATION ${rule}: ${message}`)
-      if (settings.verbose && record) console.log(`  ${JSON.stringify(record)}`)
+      if (settings.verbose) for (const record of records) console.log(`  ${JSON.stringify(record)}`)
     }
   }
   const obeyed = [...ledger.commands.values()].flat().filter(({ doneAt }) => doneAt)

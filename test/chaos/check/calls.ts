@@ -94,6 +94,12 @@ function checkRepeats({ steps, entries }: RunRecord, object: Objection) {
   }
 }
 
+/** When 0.1.0 takes back the claim of a stopped body whose worker was lost, it ends the body and not the calls in it. */
+function isLeftByRelease(row: StepRow, { isBesideRelease, steps }: RunRecord) {
+  const body = steps.find(({ path }) => path === '.0')
+  return isBesideRelease && isCall(row) && row.status === 'running' && body.status === 'skipped'
+}
+
 export async function checkCalls(
   record: RunRecord,
   statusOf: StatusOf,
@@ -111,7 +117,8 @@ export async function checkCalls(
     if (wrong) fault(call.row, wrong)
   }
   for (const row of steps) {
-    if (!['completed', 'failed', 'skipped'].includes(row.status)) fault(row, `is still ${row.status}`)
+    if (!['completed', 'failed', 'skipped'].includes(row.status) && !isLeftByRelease(row, record))
+      fault(row, `is still ${row.status}`)
     if (!isFirstLife) continue
     if (isCall(row) && !nodes.has(row.path)) fault(row, 'is no call that the body makes')
     const undone = isCleanUp(row.path) && nodes.get(row.path.slice(0, row.path.lastIndexOf('/')))

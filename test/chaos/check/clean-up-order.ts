@@ -1,5 +1,5 @@
 // A run begins its compensations and `finally` only after its children, and theirs, have ended their own.
-import { isCleanUp, type Objection, type RunRecord, retriesOf, stepsByName } from './record.js'
+import { isCleanUp, type RunRecord, retriesOf, stepsByName } from './record.js'
 
 /** Whether the workflow itself has clean-up. Steps that an action may return are in its `config`. */
 function declaresCleanUp(definition) {
@@ -8,7 +8,10 @@ function declaresCleanUp(definition) {
 }
 
 export class CleanUpOrder {
-  readonly #runs = new Map<string, { from: number; to: number; waits: boolean; children: string[] }>()
+  readonly #runs = new Map<
+    string,
+    { from: number; to: number; waits: boolean; children: string[]; record?: RunRecord }
+  >()
 
   /** A run that was retried has several clean-ups, and is left out. */
   noteRun(record: RunRecord) {
@@ -22,18 +25,24 @@ export class CleanUpOrder {
       from: Math.min(...times),
       to: Math.max(...times),
       waits: declaresCleanUp(record.definition),
+      // Only these are kept for the report, since all would take too much memory.
+      record: record.parentId || record.steps.some(({ child }) => child) ? record : undefined,
       children: record.steps
         .filter(({ child, path, name }) => child && !isCleanUp(path) && !definitions.get(name).detach)
         .map(({ child }) => child),
     })
   }
 
-  check(object: Objection) {
+  check(object: (rule: string, message: string, records: RunRecord[]) => void) {
     const below = (id: string): string[] =>
       (this.#runs.get(id)?.children ?? []).flatMap((child) => [child, ...below(child)])
     for (const [id, { from, waits }] of this.#runs)
       for (const descendant of waits ? below(id) : [])
         if (this.#runs.get(descendant)?.to > from)
-          object('rollback', `${id} began its clean-up before its descendant ${descendant} had ended its own`)
+          object(
+            'rollback',
+            `${id} began its clean-up before its descendant ${descendant} had ended its own`,
+            [id, ...below(id)].flatMap((each) => this.#runs.get(each)?.record ?? []),
+          )
   }
 }

@@ -56,7 +56,7 @@ function checkChildren(
 
 /** Holds all that the database recorded against the definitions and the application's ledger, and what readers got against that. */
 export async function check(pool, definitions, ledger, transcripts, { released }) {
-  const violations: { rule: string; message: string; record?: RunRecord }[] = []
+  const violations: { rule: string; message: string; records?: RunRecord[] }[] = []
   const object: Objection = (rule, message) => void violations.push({ rule, message })
   const [runs, { signals, echoes }] = await Promise.all([readRuns(pool), readSignals(pool)])
   const byId = new Map(runs.map((run) => [run.id, run]))
@@ -87,11 +87,12 @@ export async function check(pool, definitions, ledger, transcripts, { released }
       commands,
       mayBeCanceled: Boolean(run.parentId || run.uniqueKey || isHalted || expiresAt || isCanceled),
       expiresAt,
+      isBesideRelease: released,
       isRepaired: ledger.repaired.has(run.payload.n),
     }
     const record = definition.versions ? unpadded(stored) : stored
     const objectToRun: Objection = (rule, message) =>
-      void violations.push({ rule, message: `${run.id}: ${message}`, record })
+      void violations.push({ rule, message: `${run.id}: ${message}`, records: [record] })
     const spans = [...quietSpans(commands), ...(inherited.get(run.id) ?? [])]
     if (definition.calls && hasEnded(record)) {
       await checkCalls(record, statusOf, echoes, objectToRun)
@@ -118,7 +119,7 @@ export async function check(pool, definitions, ledger, transcripts, { released }
     if (records.length > 0) features.set(feature, records.length)
   }
   // A worker of 0.1.0 begins a parent's clean-up without waiting for its children.
-  if (!released) cleanUpOrder.check(object)
+  if (!released) cleanUpOrder.check((rule, message, records) => violations.push({ rule, message, records }))
   const limits = occupancy.check(object)
   const entries = [...transcripts.values()].flatMap(({ live }) => live)
   const streamed = countOf(entries.map(({ retracted }) => (retracted ? 'retractions' : 'values')))

@@ -46,6 +46,8 @@ export interface RunRecord {
   /** Somebody had reason to cancel it. */
   mayBeCanceled: boolean
   isRepaired: boolean
+  /** A worker of 0.1.0 was in the fleet. */
+  isBesideRelease?: boolean
   isReplay?: boolean
   restartedAs?: string
   output?: unknown
