@@ -78,8 +78,8 @@ export async function check(pool, definitions, ledger, transcripts, { released }
     const definition = definitions.get(run.definitionId)
     const commands = ledger.commands.get(run.firstId ?? run.id) ?? []
     const isHalted = definition.cancelOn && ledger.halted.has(run.payload.n)
-    // A detached child does not expire, and a restart begins with a signal that has no such time.
-    const expiresAt = run.parentId || run.firstId ? undefined : ledger.expiries.get(run.payload.n)
+    // A detached child does not expire. A restart keeps the time of the first run.
+    const expiresAt = run.parentId ? undefined : ledger.expiries.get(run.payload.n)
     const isCanceled = commands.some(({ verb }) => verb === 'cancel')
     const stored: RunRecord = {
       ...run,
