@@ -155,9 +155,14 @@ function expiry({ records }, object: Complaint) {
   for (const record of records) {
     const { id, expiresAt, steps } = record
     for (const { path, seq, status, type } of steps) {
-      const start = entriesOf(record, 'step_started').findLast(({ step }) => step[0] === seq)
-      if (type === 'action' && status === 'completed' && !isCleanUp(path) && start?.at > expiresAt)
-        object(`${id} started ${path} ${start.at - expiresAt} ms after it had expired`)
+      // A retry starts an action again without its handler, to go on with the steps that it returned.
+      const startedAt = steps.some((row) => row.path.startsWith(`${path}/d`))
+        ? record.claims
+            .filter((claim) => claim.seq === seq)
+            .reduce((last, claim) => Math.max(last, claim.startedAt), 0)
+        : entriesOf(record, 'step_started').findLast(({ step }) => step[0] === seq)?.at
+      if (type === 'action' && status === 'completed' && !isCleanUp(path) && startedAt > expiresAt)
+        object(`${id} started ${path} ${startedAt - expiresAt} ms after it had expired`)
     }
     for (const { at, detail } of entriesOf(record, 'run_canceled'))
       if (detail?.reason === 'expired' && at < expiresAt) object(`${id} expired ${expiresAt - at} ms early`)

@@ -115,7 +115,9 @@ export async function check(pool, definitions, ledger, transcripts, { released }
   }
   for (const [feature, records] of featured) {
     const notes = ledger.notes.get(feature) ?? []
-    await CHECKS[feature]({ pool, records, notes }, (message) => object(feature, message))
+    await CHECKS[feature]({ pool, records, notes }, (message) =>
+      violations.push({ rule: feature, message, records: records.filter(({ id }) => message.includes(id)) }),
+    )
     if (records.length > 0) features.set(feature, records.length)
   }
   // A worker of 0.1.0 begins a parent's clean-up without waiting for its children.
