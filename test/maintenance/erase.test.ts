@@ -1,8 +1,8 @@
 import { defineFunction } from 'millrace'
 import { createHandler, toNodeHandler } from 'millrace/http'
-import pg from 'pg'
-import { expect, onTestFinished, test } from 'vitest'
+import { expect, test } from 'vitest'
 import { listen } from '../http/rig.js'
+import { engineBetweenReads } from '../support/between-reads.js'
 import {
   aborted,
   action,
@@ -288,16 +288,14 @@ test("an erasure between a claim and the reading of the step's parents is no fau
   await engine.createWorkflow(workflow([loop], { key: 'flow' }))
   await engine.startRun('flow', ANN)
   let erasure: Promise<unknown> | undefined
-  const db = new pg.Pool({ connectionString: box.options.db }).on('connect', (client) => {
-    const query = client.query.bind(client)
-    client.query = (statement, ...rest) => {
-      if (erasure || !statement.text?.startsWith('select v.n, s.run_id')) return query(statement, ...rest)
+  const worker = await engineBetweenReads(
+    box,
+    () => {
       erasure = engine.erase(ANN)
-      return erasure.then(() => query(statement, ...rest))
-    }
-  })
-  const worker = await box.engine({ db, logger })
-  onTestFinished(() => worker.stop().then(() => db.end()))
+      return erasure
+    },
+    { logger },
+  )
   const calls = record(worker, 'work', 'other')
   await worker.start()
   expect(await until(() => erasure)).toMatchObject({ runs: 1 })

@@ -1,9 +1,9 @@
 import { defineFunction } from 'millrace'
 import { createClient } from 'millrace/client'
-import pg from 'pg'
-import { expect, onTestFinished, test } from 'vitest'
+import { expect, test } from 'vitest'
 import { connected } from '../cli/command.js'
 import { apiOf, ORIGIN, rig, WAIT } from '../http/rig.js'
+import { engineBetweenReads } from '../support/between-reads.js'
 import {
   action,
   attempts,
@@ -83,16 +83,10 @@ eachBackend('an upgrade beside a live worker', (variant) => {
     await web.upgradeRuns({ workflow: 'flow' })
 
     let upgrade: Promise<unknown> | undefined
-    const db = new pg.Pool({ connectionString: box.options.db }).on('connect', (client) => {
-      const query = client.query.bind(client)
-      client.query = (statement, ...rest) => {
-        if (upgrade || !statement.text?.startsWith('select v.n, s.run_id')) return query(statement, ...rest)
-        upgrade = web.upgradeRuns({ workflow: 'flow' }, { toVersion: 1 })
-        return upgrade.then(() => query(statement, ...rest))
-      }
+    const worker = await engineBetweenReads(box, () => {
+      upgrade = web.upgradeRuns({ workflow: 'flow' }, { toVersion: 1 })
+      return upgrade
     })
-    const worker = await box.engine({ db })
-    onTestFinished(() => worker.stop().then(() => db.end()))
     const configs = []
     worker.registerAction('work', (ctx) => ok(configs.push(ctx.config)))
     await worker.start()
