@@ -118,7 +118,8 @@ async function claimRows(db: Db, asked: Asked[]): Promise<ClaimRow[]> {
 }
 
 /**
- * Claims the tasks that nobody holds, and reads those of their runs and steps that cannot be recalled.
+ * Claims the tasks that nobody holds, and reads those of their runs and steps that cannot be recalled. It skips a task
+ * whose row is locked, since waiting would hold up the others, and could deadlock with a transition that locks several.
  * Repeating a request whose reply was lost returns the same claims, but for those that were aborted meanwhile.
  */
 export async function claim(
@@ -169,6 +170,14 @@ export async function claim(
       heldBy: heldBy ?? undefined,
     }
   })
+}
+
+/** Those of the jobs whose tasks are still admitted, and held by nobody. */
+export function stillUnclaimed(db: Db, jobs: Job[]): Promise<Job[]> {
+  const ids = jobs.map(({ id }) => id)
+  // The subquery keeps the planner on the primary key, and off the index of admitted tasks.
+  return db.hot(sql`select id, handler from (select * from ${db.t.tasks} where id = any(${list('text', ids)}) offset 0) k
+    where admitted_at is not null and worker_id is null`)
 }
 
 function withdraw(db: Db, which: SQL): Promise<unknown> {

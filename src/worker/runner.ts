@@ -2,6 +2,7 @@
 // delivery, claims their tasks in one statement, and runs an `Attempt` for each claim. A slot stays taken until the
 // attempt's outcome has committed. That commit may claim the run's next step, which then inherits the slot
 // (`#placeInSlot`).
+import { setTimeout as sleep } from 'node:timers/promises'
 import { Batcher, fulfilled } from '../base/batcher.js'
 import { inBackground } from '../base/detached.js'
 import { wakeWorkers } from '../commit/publish.js'
@@ -9,7 +10,7 @@ import type { Claim, Placement } from '../commit/tasks.js'
 import { type BatchKind, POSTPONED, type Postponed } from '../commit/turn.js'
 import { affectsWholeBatch } from '../db/errors.js'
 import type { Admitter } from '../dispatch/admitter.js'
-import { claim, type Job, withdrawTasks } from '../dispatch/claim.js'
+import { claim, type Job, stillUnclaimed, withdrawTasks } from '../dispatch/claim.js'
 import type { Delivery } from '../dispatch/delivery.js'
 import { hasCancelSignal, heedsCancelOn } from '../interpreter/cancel-on.js'
 import { type TaskRequest, unguardedHandler } from '../interpreter/changes.js'
@@ -32,6 +33,7 @@ import { retryDuringOutage, type WorkerContext } from './worker-context.js'
 
 const MOST_AT_ONCE = 256
 const CONTEXT_BYTES_PER_WEIGHT = 32_768
+const REDELIVER_AFTER_MS = 20
 
 function weighContext({ runState: { run }, step }: Claim): number {
   // The items of a foreach each see a small part of all that their run has recorded.
@@ -135,12 +137,26 @@ export class Runner {
       claim(db, runtime.reader, { workerId, firstFence, ids, reserve }, this.recent.take),
     ).catch((error) => {
       logFault(error)
-      return []
+      return undefined
     })
-    const claimed = new Set(claims.map(({ holder }) => holder.fence))
+    const claimed = new Set(claims?.map(({ holder }) => holder.fence))
+    const missed = jobs.filter((_, n) => !claimed.has(firstFence + n))
     for (let fence = firstFence; fence < firstFence + ids.length; fence++)
       if (!claimed.has(fence)) this.#slots.close(fence)
+    if (!claims) return
     for (const held of claims) void this.#run(held, 1)
+    if (missed.length > 0) await this.#redeliver(missed).catch(logFault)
+  }
+
+  /**
+   * Sends new jobs for those of the tasks that a claim missed only because they were locked. Another worker's admission
+   * does that for a moment when it has chosen the same task. They would otherwise wait two seconds for the sweep.
+   */
+  async #redeliver(missed: Job[]): Promise<void> {
+    await sleep(REDELIVER_AFTER_MS)
+    if (this.#slots.isClosed) return
+    const jobs = await stillUnclaimed(this.#workerContext.db, missed)
+    if (jobs.length > 0) await this.#delivery.send(jobs)
   }
 
   /** Reads what the handlers will be shown, with one query for all that need one. */

@@ -2,7 +2,6 @@ import { defineFunction } from 'millrace'
 import { createHandler, toNodeHandler } from 'millrace/http'
 import { expect, test } from 'vitest'
 import { listen } from '../http/rig.js'
-import { engineBetweenReads } from '../support/between-reads.js'
 import {
   aborted,
   action,
@@ -20,6 +19,7 @@ import {
   untilStep,
   workflow,
 } from '../support/index.js'
+import { engineBetweenReads } from '../support/intercept.js'
 import { lacksRelease, releasedEngine } from '../support/released.js'
 import { collect } from '../support/streams.js'
 import { dump, fold, placesOf } from './marked-text.js'

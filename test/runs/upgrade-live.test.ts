@@ -3,7 +3,6 @@ import { createClient } from 'millrace/client'
 import { expect, test } from 'vitest'
 import { connected } from '../cli/command.js'
 import { apiOf, ORIGIN, rig, WAIT } from '../http/rig.js'
-import { engineBetweenReads } from '../support/between-reads.js'
 import {
   action,
   attempts,
@@ -18,6 +17,7 @@ import {
   untilRun,
   workflow,
 } from '../support/index.js'
+import { engineBetweenReads } from '../support/intercept.js'
 import { lacksRelease, releasedEngine } from '../support/released.js'
 
 const flow = (steps, fields = {}) => workflow(steps, { key: 'flow', ...fields })
