@@ -14,13 +14,11 @@ export function parseDuration(value: unknown): number | undefined {
   return Math.abs(Math.ceil(ms))
 }
 
-/** Whole milliseconds as text that `parseDuration` reads, in the largest unit that fits exactly. */
+/** Whole milliseconds as text that `parseDuration` reads, in the largest unit up to days that fits exactly. */
 export function formatDuration(ms: number): string {
-  const [unit, size] = Object.entries(UNIT_MS).findLast(([, each]) => ms > 0 && ms % Number(each) === 0) ?? [
-    'ms',
-    1n,
-  ]
-  return `${ms / Number(size)}${unit}`
+  const fits = (unit: keyof typeof UNIT_MS): boolean => ms > 0 && ms % Number(UNIT_MS[unit]) === 0
+  const unit = (['d', 'h', 'm', 's'] as const).find(fits) ?? 'ms'
+  return `${ms / Number(UNIT_MS[unit])}${unit}`
 }
 
 /** Computes with integers, because 1.1 * 3,600,000 in floating point would round up to one millisecond too many. */

@@ -1,6 +1,6 @@
 // Works out which steps' results a part of a workflow cannot do without. A result is not needed where an expression
 // tests for it: the same step's, an enclosing step's, or that of a condition earlier in the list.
-import { type ContextReads, contextReads } from '../expressions/context-reads.js'
+import { type ReadPath, readsOf } from '../expressions/reads.js'
 import type { StoredStep, WorkflowSpec } from '../types/workflows.js'
 import { expressionsOfStep } from './validate.js'
 import { childLists, ownFields } from './walk.js'
@@ -14,22 +14,38 @@ export interface Need {
   field: string
 }
 
-type FieldReads = ContextReads & { field: string }
+/** The names that one expression reads from `context`. */
+interface FieldReads {
+  field: string
+  /** Read plainly, as in `context.load`, which fails if there is no such result. */
+  required: string[]
+  /** Tested for, as in `has(context.load)`, `context.?load` or `'load' in context`. */
+  tested: string[]
+}
+
+function resultsIn(paths: ReadPath[]): string[] {
+  return paths.flatMap(([variable, name]) => (variable === 'context' && typeof name === 'string' ? name : []))
+}
+
+function readsOfField({ text, field }: { text: string; field: string }): FieldReads {
+  const { reads, guards, leading } = readsOf(text)
+  const tested = guards.filter((path) => path.length === 2 && !leading.has(path))
+  return { field, required: [...new Set(resultsIn([...reads, ...leading]))], tested: resultsIn(tested) }
+}
 
 const knownReads = new WeakMap<object, FieldReads[]>()
 
-function readsOf(owner: object, fields: () => string): FieldReads[] {
+function readsOfOwner(owner: object, fields: () => string): FieldReads[] {
   let reads = knownReads.get(owner)
   if (!reads) {
-    const sites = expressionsOfStep(JSON.parse(fields()))
-    reads = sites.map(({ text, field }) => ({ ...contextReads(text), field }))
+    reads = expressionsOfStep(JSON.parse(fields())).map(readsOfField)
     knownReads.set(owner, reads)
   }
   return reads
 }
 
 function readsOfStep(step: StoredStep): FieldReads[] {
-  return readsOf(step, () => ownFields(step))
+  return readsOfOwner(step, () => ownFields(step))
 }
 
 function testedIn(reads: FieldReads[]): string[] {
@@ -61,7 +77,7 @@ export function needsOfList(steps: StoredStep[], testedBefore: string[] = []): N
 /** What `output` and `cancelOn` need. Each is read as the part of a step that takes the same expressions. */
 export function needsOfWorkflow(spec: WorkflowSpec): Need[] {
   const needsAs = (field: string, owner: object, step: object): Need[] =>
-    needsIn(readsOf(owner, () => JSON.stringify(step))).map(({ name }) => ({ name, field }))
+    needsIn(readsOfOwner(owner, () => JSON.stringify(step))).map(({ name }) => ({ name, field }))
   return [
     ...needsAs('output', spec, { input: spec.output }),
     ...(spec.cancelOn ?? []).flatMap((rule) => needsAs('cancelOn', rule, { ...rule, type: 'wait' })),

@@ -1,6 +1,8 @@
 // Describes each type of step once. The schema, the validation rules, the warnings, the walk over nested steps and
 // the drawings all read `STEP_TYPES`. What a step does in a run is in its file under `interpreter/steps/`.
+
 import type { z } from 'zod'
+import { formatDuration } from '../base/duration.js'
 import { quote } from '../base/errors.js'
 import { storedTime } from '../base/iso-time.js'
 import { isRecord, itemsOf, recordsOf } from '../base/shapes.js'
@@ -55,13 +57,6 @@ const condition: StepDescription<DefinitionOf<'condition'>> = {
   shape: 'decision',
 }
 
-const UNITS = { d: 86_400_000, h: 3_600_000, m: 60_000, s: 1000 }
-
-function describeMs(ms: number): string {
-  const [unit, size] = Object.entries(UNITS).find(([, size]) => ms > 0 && ms % size === 0) ?? ['ms', 1]
-  return `${ms / size}${unit}`
-}
-
 /** Checks a field that is an ISO time or a template that gives one, and rewrites a time as it is stored. */
 function checkTime(step: Unchecked, field: string, check: StepCheck): void {
   const given = step[field]
@@ -89,7 +84,7 @@ const delay: StepDescription<DefinitionOf<'delay'>> = {
     checkTime(step, 'at', check)
   },
   automation: () => free('delayMs', 'at'),
-  label: ({ delayMs, at }) => (delayMs === undefined ? `until ${at}` : `delay ${describeMs(delayMs)}`),
+  label: ({ delayMs, at }) => (delayMs === undefined ? `until ${at}` : `delay ${formatDuration(delayMs)}`),
   shape: 'pause',
 }
 

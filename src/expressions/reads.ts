@@ -1,4 +1,5 @@
-// Lists the fields that an expression reads, so that a misspelt one can be found before anything runs.
+// Lists the fields that an expression reads, without evaluating it. That finds a misspelt one before anything runs, and
+// the results that an upgraded run would need. Only a name that is written out can be found.
 import type { ASTNode } from '@marcbachmann/cel-js'
 import { countVariables } from './cel/calls.js'
 import { parse } from './cel/compile.js'
@@ -17,6 +18,8 @@ export interface Reads {
   guards: ReadPath[]
   /** Those of `guards` that stand under a `!`, and so may exist when the expression is false. */
   negated: ReadonlySet<ReadPath>
+  /** Those of `guards` that only lead to the field in a `has()`. It tests its last key alone, and fails without these. */
+  leading: ReadonlySet<ReadPath>
   /** What the expression gives, if it is nothing but a read. */
   value: ReadPath | undefined
 }
@@ -35,6 +38,7 @@ export function readsOf(text: string, item?: ReadPath): Reads {
   const reads: ReadPath[] = []
   const guards: ReadPath[] = []
   const negated = new Set<ReadPath>()
+  const leading = new Set<ReadPath>()
 
   function use(node: ASTNode, bound: Bindings): ReadPath | undefined {
     const path = follow(node, bound)
@@ -47,6 +51,12 @@ export function readsOf(text: string, item?: ReadPath): Reads {
     const field = keyOf(key)
     if (typeof key !== 'string') use(key, bound)
     if (path && field !== undefined) guards.push([...path, field])
+  }
+
+  function has(path: ReadPath): void {
+    const above = path.slice(0, -1).map((_, at) => path.slice(0, at + 1))
+    for (const each of above) leading.add(each)
+    guards.push(...above, path)
   }
 
   function call(name: string, receiver: ASTNode, nodes: ASTNode[], bound: Bindings): undefined {
@@ -96,7 +106,7 @@ export function readsOf(text: string, item?: ReadPath): Reads {
         for (const operand of node.args[1]) {
           const path = follow(operand, bound)
           if (path && node.args[0] !== 'has') reads.push(path)
-          else if (path) guards.push(...path.map((_, at) => path.slice(0, at + 1)))
+          else if (path) has(path)
         }
         return undefined
       default:
@@ -105,5 +115,5 @@ export function readsOf(text: string, item?: ReadPath): Reads {
     }
   }
 
-  return { reads, guards, negated, value: use(parse(text), new Map([['item', item]])) }
+  return { reads, guards, negated, leading, value: use(parse(text), new Map([['item', item]])) }
 }
