@@ -113,6 +113,10 @@ export class Attempt {
     return this.#controller.signal
   }
 
+  get hasStream(): boolean {
+    return this.#streamWriter !== undefined
+  }
+
   /** Made when the handler first asks for a stream. If the attempt has ended by then, it takes no values. */
   readonly #writer = (): StreamWriter => {
     this.#streamWriter ??= new StreamWriter(this.#workerContext, this.claim, (outcome, reason) => {

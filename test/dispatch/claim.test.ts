@@ -6,7 +6,8 @@ eachBackend('the claim', (variant) => {
   test('a task that another session has locked at that moment is delivered again, without the sweep', async () => {
     const box = await sandbox(variant)
     let claimedWhileLocked: unknown
-    const engine = await interceptedEngine(box, /claimed as \(/, async (send) => {
+    const isClaim = (text: string) => text.includes('claimed as (')
+    const engine = await interceptedEngine(box, isClaim, async (send) => {
       // The sweep takes a task once its admission is old, and this one never will be.
       await box.pool.query(`update millrace_tasks set admitted_at = now() + interval '1 hour'`)
       const rival = await box.pool.connect()

@@ -14,6 +14,7 @@ import {
   untilRun,
   untilStep,
 } from '../support/index.js'
+import { interceptedEngine } from '../support/intercept.js'
 import { lacksRelease, releasedEngine } from '../support/released.js'
 import { launch } from './rig.js'
 
@@ -100,6 +101,33 @@ eachBackend('a function', (variant) => {
     await engine.start()
     await stopsAfter(() => engine.cancelRun(run.id))
     expect((await run.steps()).filter(({ status }) => status === 'completed')).toHaveLength(state.steps)
+  })
+
+  it('heeds a pause that comes while the stream of its last step is being confirmed', async () => {
+    const box = await sandbox({ ...variant, concurrency: 1 })
+    const web = await box.engine()
+    const [launched, paused] = [gate(), gate()]
+    let reviews = 0
+    // A run's writers are reviewed as one begins, and again once its outcome has been committed.
+    const isConfirmation = (text) => text.includes('with judged as') && ++reviews === 2
+    const engine = await interceptedEngine(box, isConfirmation, async (send) => {
+      await launched.opened
+      await web.pauseRun(run.id)
+      paused.open()
+      return send()
+    })
+    await engine.start()
+    let sent = 0
+    const run = await launch(engine, async ({ step }) => {
+      await step.run('draft', (ctx) => ctx.stream('text').write('Hello'))
+      return step.run('send', () => ++sent)
+    })
+    launched.open()
+    await paused.opened
+    await until(async () => (await box.pool.query('select from millrace_tasks')).rowCount === 0)
+    expect(sent).toBe(0)
+    await engine.resumeRun(run.id)
+    expect(await run.result()).toBe(1)
   })
 })
 

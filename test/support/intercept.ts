@@ -3,10 +3,10 @@ import pg from 'pg'
 import { onTestFinished } from 'vitest'
 import type { Sandbox } from './sandbox.js'
 
-/** An engine whose first statement that matches `pattern` is left to `around`, which must call `send`. */
+/** An engine that leaves the first statement whose text `matches` to `around`, which must call `send`. */
 export async function interceptedEngine(
   box: Sandbox,
-  pattern: RegExp,
+  matches: (text: string) => boolean,
   around: (send: () => Promise<unknown>) => Promise<unknown>,
   config = {},
 ) {
@@ -14,7 +14,7 @@ export async function interceptedEngine(
   const db = new pg.Pool({ connectionString: box.options.db }).on('connect', (client) => {
     const query = client.query.bind(client)
     client.query = (statement, ...rest) => {
-      if (hasMatched || !pattern.test(statement.text ?? '')) return query(statement, ...rest)
+      if (hasMatched || !matches(statement.text ?? '')) return query(statement, ...rest)
       hasMatched = true
       return around(() => query(statement, ...rest))
     }
@@ -26,5 +26,6 @@ export async function interceptedEngine(
 
 /** An engine that awaits `meanwhile` once, after a claim and before it reads the step's ancestors. */
 export function engineBetweenReads(box: Sandbox, meanwhile: () => Promise<unknown>, config = {}) {
-  return interceptedEngine(box, /^select v\.n, s\.run_id/, (send) => meanwhile().then(send), config)
+  const readsAncestors = (text: string) => text.startsWith('select v.n, s.run_id')
+  return interceptedEngine(box, readsAncestors, (send) => meanwhile().then(send), config)
 }

@@ -166,7 +166,7 @@ export class Execution {
     return this.#awaitStrayBody()
   }
 
-  /** The database's time, as of the last reply that news it. Each step starts on such a reply. */
+  /** The database's time, as of the last claim, commit or grant of a slot. Each step starts on one of those. */
   get #now(): number {
     return Math.max(this.#claimedAt, this.run.updatedAt as number, this.extraSlots.grantedAt)
   }
@@ -309,7 +309,9 @@ export class Execution {
       if (transactional || transaction || (compensation && !journal.mayRollBack)) await journal.commit()
       if (this.#isStopped) attempt.abort(STOPPED)
       await this.#host.run(attempt)
-      if (transactional) await journal.commit()
+      // The next step starts on the last checkpoint's reply, which must be fresh enough to tell of a pause. An outcome in
+      // the step's own transaction brings none, and a stream is confirmed after its outcome.
+      if (transactional || attempt.hasStream) await journal.commit()
     } finally {
       this.#running.delete(call)
       if (call.status === 'waiting') this.#body.ledger.revisit(call)

@@ -9,7 +9,7 @@ const ASK_AGAIN_MS = 100
 export class ExtraSlots {
   /** How many steps it may run beside the one in its own slot. */
   granted = 0
-  /** The database's time at the last grant. */
+  /** The database's time when it was last granted a further slot. */
   grantedAt = 0
   readonly #slots: Slots
   readonly #ask: (count: number) => Promise<SlotGrant | undefined>
@@ -53,9 +53,9 @@ export class ExtraSlots {
     const grant = await this.#ask(count)
     this.#isAsking = false
     if (grant) {
+      if (grant.extraSlots > this.granted) this.grantedAt = grant.now
       this.#recorded = grant.extraSlots
       this.granted = Math.min(grant.extraSlots, this.held)
-      this.grantedAt = grant.now
     }
     if (grant?.extraSlots !== count) this.#askAfter = performance.now() + ASK_AGAIN_MS
     this.keepAtMost(this.granted)
