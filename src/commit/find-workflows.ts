@@ -2,7 +2,7 @@
 import { type SQL, sql } from 'drizzle-orm'
 import type { Db } from '../db/db.js'
 import { rowset } from '../db/rowset.js'
-import { EVERY_TENANT } from '../db/sql-terms.js'
+import { EVERY_TENANT, ownersFor } from '../db/sql-terms.js'
 import { versionStamp } from './stamps.js'
 
 /** A workflow, with the number and the stamp of its current version. */
@@ -37,8 +37,8 @@ export async function findForTenant(db: Db, names: WorkflowName[]): Promise<(Fou
       select * from (
         select * from ${definitions} where id = named.id
         union all
-        select * from ${definitions} where tenant_id = any(array[v.tenant_id, ${EVERY_TENANT}]) and deleted_at is null
-          and key = case when named.id is null then v.name else named.key end
+        select keyed.* from ${ownersFor('v.tenant_id')}, lateral (select * from ${definitions} where tenant_id = owner
+          and deleted_at is null and key = case when named.id is null then v.name else named.key end limit 1) keyed
       ) c order by tenant_id = ${EVERY_TENANT} limit 1) d`)
   const found = new Map(rows.map((row) => [row.n, row]))
   return names.map((_, n) => found.get(n))

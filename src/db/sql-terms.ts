@@ -13,6 +13,22 @@ import { LIVE_STATUSES } from '../types/records.js'
 
 export const EVERY_TENANT: SQL = sql.raw(`'${ALL_TENANTS}'`)
 
+/**
+ * Rows for a tenant and for `ALL_TENANTS`, with the column `owner`, so that each gets an index lookup of its own. Given
+ * `tenant_id = any(…)` on an index's second column, the planner may use the first alone, and read every tenant's rows.
+ */
+export function ownersFor(tenant: string): SQL {
+  return sql`unnest(array[nullif(${sql.raw(tenant)}, ${EVERY_TENANT}), ${EVERY_TENANT}]) owner`
+}
+
+/**
+ * Ends a query of workflows: those of `owner` that listen for a type. The `any` and the order keep the planner on an
+ * index that begins with the type. By one that begins with the tenant, it would read all of that tenant's workflows.
+ */
+export function listeningFor(type: string): SQL {
+  return sql.raw(`trigger_type = any(array[${type}]) and tenant_id = owner order by trigger_type`)
+}
+
 /** Of a run's row: it has not ended. */
 export const IS_LIVE: SQL = sql.raw(`status in (${LIVE_STATUSES.map((status) => `'${status}'`).join(', ')})`)
 

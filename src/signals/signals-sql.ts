@@ -4,7 +4,7 @@ import { versionStamp } from '../commit/stamps.js'
 import type { Db } from '../db/db.js'
 import { fields, lateRowset, list } from '../db/rowset.js'
 import type { Row } from '../db/schema/index.js'
-import { EVERY_TENANT } from '../db/sql-terms.js'
+import { EVERY_TENANT, listeningFor, ownersFor } from '../db/sql-terms.js'
 import { template } from '../db/template.js'
 
 export function findTriggers(db: Db, by: 'id' | 'dedupeKey', values: string[]): Promise<Row<'triggers'>[]> {
@@ -44,7 +44,8 @@ const MATCH = template<[n: number, topic: Topic][]>(
       n: ['int4', ([n]) => n],
       tenant_id: ['text', ([, topic]) => topic.tenantId],
       type: ['text', ([, topic]) => topic.type],
-    })}, lateral (select * from ${db.t.definitions} where deleted_at is null and trigger_type = v.type and tenant_id = any(array[v.tenant_id, ${EVERY_TENANT}]) offset 0) d
+    })}, ${ownersFor('v.tenant_id')},
+      lateral (select * from ${db.t.definitions} where deleted_at is null and ${listeningFor('v.type')} offset 0) d
     order by d.created_at, d.id)) as matches`,
 )
 

@@ -4,6 +4,7 @@ import { apiOf } from '../http/rig.js'
 import {
   action,
   condition,
+  ended,
   finish,
   ok,
   parallel,
@@ -151,3 +152,36 @@ test('the filters for a cause, an ending, a version and ids go by index, and rea
     expect(own.rowCount, predicate).toBe(0)
   }
 }, 60_000)
+
+test("finding a tenant's workflows reads no other's, with plans that were made before those were saved", async () => {
+  const box = await sandbox()
+  const { pool, statements } = recordingPool()
+  const engine = await box.engine({ db: pool })
+  engine.registerAction('work', () => {})
+  await engine.upsertWorkflow({ ...workflow(), key: 'order' })
+  await engine.start()
+  await ended(engine, (await engine.startRun('order', { tenantId: 'acme' })).id)
+  await ended(engine, (await runsOf(engine, (await engine.emit(signal())).id))[0].id)
+  await engine.stop()
+  const lookups = new Map(
+    statements
+      .filter(({ text }) => /"anyoneWaits"|heard as|\) named/.test(text))
+      .map((statement) => [statement.text, statement]),
+  )
+  expect(lookups.size).toBeGreaterThanOrEqual(3)
+
+  const crowd = `insert into millrace_workflow_definitions (id, tenant_id, key, version, trigger_type, is_enabled, created_at, updated_at)
+    select gen_random_uuid(), tenant_id, key, 1, type, true, now(), now() from generate_series(1, 1000) n, lateral (values
+      ('tenant ' || n, 'order', '${signal().type}'), ('tenant ' || n, 'after', 'millrace.run.completed'),
+      ('acme', 'own ' || n, 'own ' || n), ('*', 'shared ' || n, 'shared ' || n)) v(tenant_id, key, type)`
+  const client = await box.pool.connect()
+  try {
+    for (const statement of lookups.values()) {
+      const scans = await scansOf(client, statement, crowd)
+      for (const scan of scans.filter((each) => each['Relation Name'].endsWith('definitions')))
+        expect(rowsRead(scan), `${scan['Index Name']} in ${statement.text}`).toBeLessThan(10)
+    }
+  } finally {
+    client.release()
+  }
+})

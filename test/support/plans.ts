@@ -6,16 +6,16 @@ const nodesOf = (plan) => [plan, ...(plan.Plans ?? []).flatMap(nodesOf)]
 export const rowsRead = (node) =>
   (node['Actual Rows'] + (node['Rows Removed by Filter'] ?? 0)) * node['Actual Loops']
 
-/** Runs the statement as a worker would, under one plan for any values, and takes it back. */
-export async function scansOf(client, { text, values }) {
+/** Runs the statement as a worker would, under one plan for any values, and takes it back. `meanwhile` runs once that plan is made. */
+export async function scansOf(client, { text, values }, meanwhile?: string) {
   const literals = values.map((value) => (value === null ? 'null' : pg.escapeLiteral(String(value))))
   await client.query('begin')
   try {
     for (const setting of [...PLANNER_SETTINGS, GENERIC_PLANS]) await client.query(`set local ${setting}`)
     await client.query(`prepare hot as ${text}`)
-    const { rows } = await client.query(
-      `explain (analyze, buffers, format json) execute hot${values.length > 0 ? `(${literals})` : ''}`,
-    )
+    const execute = `execute hot${values.length > 0 ? `(${literals})` : ''}`
+    if (meanwhile) await client.query(`explain ${execute}; ${meanwhile}`)
+    const { rows } = await client.query(`explain (analyze, buffers, format json) ${execute}`)
     return nodesOf(rows[0]['QUERY PLAN'][0].Plan).filter(
       (node) => node['Relation Name'] && node['Node Type'].endsWith('Scan'),
     )

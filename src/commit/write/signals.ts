@@ -4,7 +4,7 @@ import { newId } from '../../base/ids.js'
 import type { Db } from '../../db/db.js'
 import { type Columns, lateRowset, timeOf } from '../../db/rowset.js'
 import type { Row, Tables } from '../../db/schema/index.js'
-import { EVERY_TENANT, topicOf } from '../../db/sql-terms.js'
+import { listeningFor, ownersFor, topicOf } from '../../db/sql-terms.js'
 import type { Piece } from '../../db/template.js'
 import { template } from '../../db/template.js'
 import type { LimitKeys } from '../../interpreter/changes.js'
@@ -137,8 +137,8 @@ const ENDING: Columns<Owned> = {
 const endings = template<Owned[]>(
   ({ t }) => sql`, heard as (
     select v.* from ${lateRowset('v', ENDING)} where ${IS_OK} and (
-      (select true from ${t.definitions} d where d.is_enabled and d.trigger_type = v.type
-        and d.tenant_id = any(array[v.tenant_id, ${EVERY_TENANT}]) limit 1)
+      (select true from ${ownersFor('v.tenant_id')},
+        lateral (select from ${t.definitions} where is_enabled and ${listeningFor('v.type')} limit 1) d limit 1)
       or exists (select from ${t.subscriptions} where topic > '') and (select true from ${t.subscriptions} s
         where s.topic = any(array[${topicOf('v.tenant_id', 'v.type', 'null')}, ${topicOf('v.tenant_id', 'v.type', 'v.run_id')}]) limit 1))
   ), endings as (
