@@ -6,6 +6,7 @@
 //   key > ''            lets the planner read a whole small table by its index, since sequential scans are off
 //   offset 0, limit 1   keep a subquery from being merged into its parent, so it stays one index lookup for each row
 //   (x in (…)) is true  keeps the test a hashed lookup, where a bare `in` would become a join
+//   unnest(…), lateral  looks up each value by itself. Given `= any(…)` on a later column, the planner may not use it
 //   ctid                updates the row that a subquery found by its physical address, with no join to reorder
 import { type SQL, sql } from 'drizzle-orm'
 import { ALL_TENANTS, MIB } from '../base/limits.js'
@@ -13,10 +14,7 @@ import { LIVE_STATUSES } from '../types/records.js'
 
 export const EVERY_TENANT: SQL = sql.raw(`'${ALL_TENANTS}'`)
 
-/**
- * Rows for a tenant and for `ALL_TENANTS`, with the column `owner`, so that each gets an index lookup of its own. Given
- * `tenant_id = any(…)` on an index's second column, the planner may use the first alone, and read every tenant's rows.
- */
+/** Rows for a tenant and for `ALL_TENANTS`, with the column `owner`, so that each gets an index lookup of its own. */
 export function ownersFor(tenant: string): SQL {
   return sql`unnest(array[nullif(${sql.raw(tenant)}, ${EVERY_TENANT}), ${EVERY_TENANT}]) owner`
 }

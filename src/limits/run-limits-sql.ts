@@ -145,11 +145,11 @@ export async function readRunLimitEntries(db: Db, groups: RunLimitGroup[]): Prom
   ]
   // `offset 0`, like `limit`, keeps the planner from flattening the lateral subquery into a join, so each key is one
   // lookup in an index.
-  const readEach = async (keyOf: KeyOf, where: string): Promise<RunLimitEntry[]> => {
+  const readEach = async (keyOf: KeyOf, where: string, beside = sql``): Promise<RunLimitEntry[]> => {
     const keys = distinct(keyOf)
     if (keys.length === 0) return []
     return read(
-      sql`unnest(${list('text', keys)}) v(key), lateral (select * from ${runLimitEntries} where ${sql.raw(where)} offset 0) k`,
+      sql`unnest(${list('text', keys)}) v(key), ${beside} lateral (select * from ${runLimitEntries} where ${sql.raw(where)} offset 0) k`,
     )
   }
   const readLines = async (keyOf: KeyOf, column: string, stage: string): Promise<void> => {
@@ -172,9 +172,11 @@ export async function readRunLimitEntries(db: Db, groups: RunLimitGroup[]): Prom
   )
   const staying = await passOnEndings(db, due, ofEndedRuns)
   await readEach((entry) => entry.debounceKey, "debounce_key = v.key and stage = 'debouncing'")
+  // Each stage is looked up by itself. Given a list of them, the planner may read the key's whole line.
   await readEach(
     (entry) => entry.concurrencyKey,
-    "concurrency_key = v.key and stage in ('throttled', 'holding')",
+    'concurrency_key = v.key and stage = wanted',
+    sql`unnest(array['throttled', 'holding']) wanted,`,
   )
   await readLines((entry) => entry.concurrencyKey, 'concurrency_key', 'queued')
   await readLines((entry) => entry.throttleKey, 'throttle_key', 'throttled')

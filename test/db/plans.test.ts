@@ -1,3 +1,4 @@
+import { defineFunction } from 'millrace'
 import { expect, test } from 'vitest'
 import { copyRuns } from '../../bench/seed.js'
 import { apiOf } from '../http/rig.js'
@@ -180,6 +181,37 @@ test("finding a tenant's workflows reads no other's, with plans that were made b
       const scans = await scansOf(client, statement, crowd)
       for (const scan of scans.filter((each) => each['Relation Name'].endsWith('definitions')))
         expect(rowsRead(scan), `${scan['Index Name']} in ${statement.text}`).toBeLessThan(10)
+    }
+  } finally {
+    client.release()
+  }
+})
+
+test("a run limit's holders and a function's changed calls are found by the whole of their index", async () => {
+  const box = await sandbox()
+  const { pool, statements } = recordingPool()
+  const engine = await box.engine({ db: pool })
+  const body = ({ step }) =>
+    Promise.all([step.sleep('nap', 1), step.run('poll', () => until(() => statements.some(readsChanged)))])
+  const readsChanged = ({ text }) => text.includes('as seqs')
+  const limited = defineFunction('limited', undefined, body, { concurrency: { limit: 1 } })
+  await engine.deploy(limited)
+  await engine.start()
+  await ended(engine, (await engine.startRun(limited, { tenantId: 'acme' })).id)
+  await engine.stop()
+
+  const client = await box.pool.connect()
+  try {
+    for (const [statement, index, column] of [
+      [statements.find(readsChanged), 'millrace_steps_order', 'seq ='],
+      [
+        statements.find(({ text }) => /v\.key and stage (= w|in)/.test(text)),
+        'millrace_tickets_concurrency',
+        'stage =',
+      ],
+    ]) {
+      const scan = (await scansOf(client, statement)).find((each) => each['Index Name'] === index)
+      expect(scan['Index Cond']).toContain(column)
     }
   } finally {
     client.release()

@@ -180,7 +180,8 @@ export const STEP_ANSWERERS: Answerers<StepQuestion> = {
         select array_agg(distinct (entry -> 'step' ->> 0)::int4) as seqs from ${history}, json_array_elements(entries) entry
         where run_id = v.run_id and revision > v.revision and (entry -> 'step' ->> 0)::int4 > 1
       ) c cross join lateral (
-        select * from ${steps} where run_id = v.run_id and seq >= 50 and seq = any(c.seqs)
+        select late.* from unnest(c.seqs) changed,
+          lateral (select * from ${steps} where changed >= 50 and run_id = v.run_id and seq >= 50 and seq = changed limit 1) late
         union all
         select * from ${steps} where c.seqs[1] < 50 and run_id = v.run_id and seq < 50 and seq = any(c.seqs) offset 0
       ) s`
