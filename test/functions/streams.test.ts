@@ -49,6 +49,8 @@ describe('the stream of a step.run', () => {
         { retryPolicy },
       )
       const code = await step.run('large', talks('large', says('x'.repeat(90)))).catch((error) => error.code)
+      // A retraction is ordered only before the same step's next values, so another step's could come first.
+      await step.run('settled', () => until(() => live.entries.length === 5))
       await step.race([
         step.run(
           'loser',
