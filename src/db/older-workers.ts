@@ -8,7 +8,7 @@ import { list } from './rowset.js'
 
 /**
  * Throws `INVALID_STATE`, and names the worker, if a live one has a protocol below `protocol` (see `PROTOCOL`).
- * `subject` begins the message, as in "The option uniqueKey". Given `workerIds`, only those workers count.
+ * `subject` begins the message, as in "The option expiresAt". Given `workerIds`, only those workers count.
  */
 export async function refuseOlderWorkers(
   db: Db,
