@@ -37,7 +37,7 @@ export async function findForTenant(db: Db, names: WorkflowName[]): Promise<(Fou
       select * from (
         select * from ${definitions} where id = named.id
         union all
-        select keyed.* from ${ownersFor('v.tenant_id')}, lateral (select * from ${definitions} where tenant_id = owner
+        select keyed.* from ${ownersFor('v.tenant_id')}, lateral (select * from ${definitions} where tenant_id = owner_id
           and deleted_at is null and key = case when named.id is null then v.name else named.key end limit 1) keyed
       ) c order by tenant_id = ${EVERY_TENANT} limit 1) d`)
   const found = new Map(rows.map((row) => [row.n, row]))

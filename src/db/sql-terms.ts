@@ -6,7 +6,8 @@
 //   key > ''            lets the planner read a whole small table by its index, since sequential scans are off
 //   offset 0, limit 1   keep a subquery from being merged into its parent, so it stays one index lookup for each row
 //   (x in (…)) is true  keeps the test a hashed lookup, where a bare `in` would become a join
-//   unnest(…), lateral  looks up each value by itself. Given `= any(…)` on a later column, the planner may not use it
+//   unnest(…), lateral  seeks each value by itself. Given `= any(…)` on an index's later column, the planner may only filter
+//   = any(array[x])     stands for `=` where an `order by` that column must keep the planner on an index that begins with it
 //   ctid                updates the row that a subquery found by its physical address, with no join to reorder
 import { type SQL, sql } from 'drizzle-orm'
 import { ALL_TENANTS, MIB } from '../base/limits.js'
@@ -14,17 +15,17 @@ import { LIVE_STATUSES } from '../types/records.js'
 
 export const EVERY_TENANT: SQL = sql.raw(`'${ALL_TENANTS}'`)
 
-/** Rows for a tenant and for `ALL_TENANTS`, with the column `owner`, so that each gets an index lookup of its own. */
+/** Rows for a tenant and for `ALL_TENANTS`, as the column `owner_id`, so that each gets an index lookup of its own. */
 export function ownersFor(tenant: string): SQL {
-  return sql`unnest(array[nullif(${sql.raw(tenant)}, ${EVERY_TENANT}), ${EVERY_TENANT}]) owner`
+  return sql`unnest(array[nullif(${sql.raw(tenant)}, ${EVERY_TENANT}), ${EVERY_TENANT}]) owner_id`
 }
 
 /**
- * Ends a query of workflows: those of `owner` that listen for a type. The `any` and the order keep the planner on an
- * index that begins with the type. By one that begins with the tenant, it would read all of that tenant's workflows.
+ * The last conditions and the order of a query for the workflows of `owner_id` that listen for a type. By an index that
+ * begins with the tenant, the planner would read all of that tenant's workflows.
  */
 export function listeningFor(type: string): SQL {
-  return sql.raw(`trigger_type = any(array[${type}]) and tenant_id = owner order by trigger_type`)
+  return sql.raw(`trigger_type = any(array[${type}]) and tenant_id = owner_id order by trigger_type`)
 }
 
 /** Of a run's row: it has not ended. */

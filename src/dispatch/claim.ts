@@ -172,12 +172,12 @@ export async function claim(
   })
 }
 
-/** Those of the jobs whose tasks are still admitted, and held by nobody. */
-export function stillUnclaimed(db: Db, jobs: Job[]): Promise<Job[]> {
+/** Those of the jobs whose tasks nobody holds, and were admitted within `youngerThanMs`. */
+export function stillUnclaimed(db: Db, jobs: Job[], youngerThanMs: number): Promise<Job[]> {
   const ids = jobs.map(({ id }) => id)
   // The subquery keeps the planner on the primary key, and off the index of admitted tasks.
   return db.hot(sql`select id, handler from (select * from ${db.t.tasks} where id = any(${list('text', ids)}) offset 0) k
-    where admitted_at is not null and worker_id is null`)
+    where admitted_at > ${db.now} - ${milliseconds(youngerThanMs)} and worker_id is null`)
 }
 
 function withdraw(db: Db, which: SQL): Promise<unknown> {

@@ -18,7 +18,7 @@ export interface Reads {
   guards: ReadPath[]
   /** Those of `guards` that stand under a `!`, and so may exist when the expression is false. */
   negated: ReadonlySet<ReadPath>
-  /** Those of `guards` that only lead to the field in a `has()`. It tests its last key alone, and fails without these. */
+  /** Those of `guards` that only lead to a tested field, such as `context.a` in `has(context.a.b)`. They must exist. */
   leading: ReadonlySet<ReadPath>
   /** What the expression gives, if it is nothing but a read. */
   value: ReadPath | undefined

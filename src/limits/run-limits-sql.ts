@@ -163,9 +163,11 @@ export async function readRunLimitEntries(db: Db, groups: RunLimitGroup[]): Prom
 
   const { all: inAll, fewest, most } = ENTRIES_PER_ROUND
   const share = Math.min(Math.max(Math.floor(inAll / groups.length), fewest), most)
-  const due = await read(sql`${groupRows(groups)}, lateral (select * from ${runLimitEntries}
-    where definition_id = any(array[v.definition_id]) and tenant_id = v.tenant_id and due_at <= ${db.now}
-    order by definition_id, due_at, seq limit ${share}) k`)
+  // The index lacks `seq`. Asked for that order at once, the planner may sort all of a group's backlog in each round.
+  const due = await read(sql`${groupRows(groups)}, lateral (select * from (select * from ${runLimitEntries}
+      where definition_id = any(array[v.definition_id]) and tenant_id = v.tenant_id and due_at <= ${db.now}
+      order by definition_id, due_at fetch first (${share}::int8) rows with ties) earliest
+    order by due_at, seq limit ${share}) k`)
   const ofEndedRuns = await readEach(
     (entry) => (entry.stage === 'ended' ? entry.runId : null),
     'run_id = v.key',

@@ -88,7 +88,8 @@ async function retractVoidWriters(db: Db, runId: string): Promise<void> {
       delete from ${streamWriters} where run_id = ${runId} and confirmed_in = -1 and is_void
         and (select true from ${runs} where id = ${runId} for key share) returning id
     ), dropped as (
-      delete from ${streamChunks} where run_id = ${runId} and writer = any(array(select id from gone))
+      delete from ${streamChunks} where ctid = any(array(select at from gone,
+        lateral (select ctid as at from ${streamChunks} where run_id = ${runId} and writer = gone.id offset 0) c))
       returning writer, name, since, bytes
     ), retractions as (
       select writer, name, min(since) as since, row_number() over (order by min(since) desc) - 1 as from_end

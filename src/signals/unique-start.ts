@@ -8,6 +8,7 @@ import type { Runtime } from '../commit/runtime.js'
 import { refuseTooNew, transition } from '../commit/transitions.js'
 import { shortenLockTimeout } from '../commit/write/signals.js'
 import type { Db } from '../db/db.js'
+import { keyHolder } from '../db/key-terms.js'
 import { cancel } from '../interpreter/control.js'
 import type { RunState } from '../interpreter/run-state.js'
 import { hasEnded } from '../types/records.js'
@@ -30,12 +31,11 @@ interface Found {
 }
 
 async function lookUp(tx: Db, { signal, dedupeKey, uniqueKey, direct }: Draft): Promise<Found> {
-  const { triggers, runs } = tx.t
+  const { triggers } = tx.t
   const [found] = await tx.hot<Found>(sql`select
     coalesce((select id from ${triggers} where dedupe_key = ${dedupeKey ?? null}),
       (select id from ${triggers} where id = ${signal.id})) as "triggerId",
-    (select id from ${runs} where unique_key = ${uniqueKey} and tenant_id = ${signal.tenantId}
-      and definition_id = ${direct?.definitionId} and ended_at is null) as "holderId"`)
+    (${keyHolder(tx, sql`${uniqueKey}::text`, sql`${signal.tenantId}::text`, sql`${direct?.definitionId}::text`)}) as "holderId"`)
   return found as Found
 }
 

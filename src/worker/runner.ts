@@ -26,6 +26,7 @@ import { type AcquireRequest, acquire } from '../limits/acquire.js'
 import { heldPartition } from '../limits/step-limits-sql.js'
 import { Attempt, type AttemptHost } from './attempt.js'
 import { Executor } from './functions/executor.js'
+import { OVERDUE_MS } from './heartbeat.js'
 import { idsOf } from './observe.js'
 import { RecentRuns } from './recent-runs.js'
 import type { Slots } from './slots.js'
@@ -150,13 +151,14 @@ export class Runner {
 
   /**
    * Sends new jobs for those of the tasks that a claim missed only because they were locked. Another worker's admission
-   * does that for a moment when it has chosen the same task. They would otherwise wait two seconds for the sweep.
+   * does that for a moment when it has chosen the same task. They would otherwise wait for the sweep, which takes
+   * over once they are overdue.
    */
   async #redeliver(missed: Job[]): Promise<void> {
     await sleep(REDELIVER_AFTER_MS)
     if (this.#slots.isClosed) return
-    const jobs = await stillUnclaimed(this.#workerContext.db, missed)
-    if (jobs.length > 0) await this.#delivery.send(jobs)
+    const jobs = await stillUnclaimed(this.#workerContext.db, missed, OVERDUE_MS)
+    if (jobs.length > 0 && !this.#slots.isClosed) await this.#delivery.send(jobs)
   }
 
   /** Reads what the handlers will be shown, with one query for all that need one. */

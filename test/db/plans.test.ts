@@ -217,3 +217,60 @@ test("a run limit's holders and a function's changed calls are found by the whol
     client.release()
   }
 })
+
+test("a key's holder, a run limit's due entries, a lookback and a retraction read few of many rows", async () => {
+  const box = await sandbox()
+  const { pool, statements } = recordingPool()
+  const engine = await box.engine({ db: pool })
+  const body = async ({ step }) => {
+    await step.run('say', (ctx) => ctx.stream().write('kept'))
+    const isStored = async () => (await box.pool.query('select from millrace_stream_chunks')).rowCount === 2
+    const fails = async (ctx) => {
+      await ctx.stream().write('retracted')
+      await until(isStored)
+      throw new Error('As planned')
+    }
+    await step.run('retract', fails).catch(() => {})
+    await step.wait('paid', { signal: 'paid', lookbackMs: '5m', timeoutMs: 1, onTimeout: 'continue' })
+  }
+  const limited = defineFunction('limited', undefined, body, { concurrency: { limit: 1 } })
+  await engine.deploy(limited)
+  await engine.start()
+  await ended(engine, (await engine.startRun(limited, { tenantId: 'acme' }, { uniqueKey: 'one' })).id)
+  await engine.stop()
+  const recorded = [...statements]
+  await engine.startRun(limited, { tenantId: 'acme' }, { startAt: new Date(Date.now() + 3_600_000) })
+
+  const copies = (table: string, changes: string) =>
+    `insert into millrace_${table} overriding system value select copy.* from (select r from millrace_${table} r limit 1) first,
+      generate_series(1, 2000) n, jsonb_populate_record(r, jsonb_build_object(${changes})) copy`
+  const ago = "now() - interval '1 day' + n * interval '1 ms'"
+  // The statistics of signals know only another tenant.
+  await box.pool.query(
+    `${copies('triggers', `'id', n, 'seq', -n, 'tenant_id', 'busy', 'created_at', ${ago}`)};
+    update millrace_triggers set tenant_id = 'busy'; analyze millrace_triggers;
+    update millrace_triggers set tenant_id = 'acme' where seq > 0`,
+  )
+  const client = await box.pool.connect()
+  try {
+    for (const [marker, table, changes] of [
+      [
+        '"holderId"',
+        'workflow_runs',
+        "'id', n, 'unique_key', 'one', 'status', 'completed', 'ended_at', now()",
+      ],
+      ['order by definition_id, due_at', 'tickets', `'seq', -n, 'due_at', ${ago}`],
+      ['as since from', 'triggers', undefined],
+      ['retractions as', 'stream_chunks', "'position', 10 + n, 'writer', 'other'"],
+    ]) {
+      const statement = recorded.findLast(({ text }) => text.includes(marker))
+      const voided = `; update millrace_stream_writers set is_void = true, confirmed_in = -1`
+      const scans = await scansOf(client, statement, changes && copies(table, changes) + voided)
+      const own = scans.filter((scan) => scan['Relation Name'] === `millrace_${table}`)
+      expect(own.length, marker).toBeGreaterThan(0)
+      for (const scan of own) expect.soft(rowsRead(scan), marker).toBeLessThan(MOST_ROWS)
+    }
+  } finally {
+    client.release()
+  }
+})

@@ -2,6 +2,7 @@
 import { sql } from 'drizzle-orm'
 import type { Json } from '../../base/json.js'
 import { MIB } from '../../base/limits.js'
+import { keyHolder } from '../../db/key-terms.js'
 import { list, rowset } from '../../db/rowset.js'
 import { estimatedBytes } from '../../db/sql-terms.js'
 import { ancestryOf } from '../../interpreter/paths.js'
@@ -85,7 +86,7 @@ export const ANSWERERS: Answerers = {
   async missingRuns(db, asked) {
     const ids = asked.flatMap(({ ask }) => ask)
     const rows = await db.hot<{ id: string }>(
-      sql`select id from ${db.t.runs} where id = any(${list('text', ids)})`,
+      sql`select id from ${db.t.runs} where id = any(${list('text', ids)}) order by id`,
     )
     const stored = new Set(rows.map(({ id }) => id))
     return asked.map(({ ask }) => ask.filter((id) => !stored.has(id)))
@@ -102,8 +103,7 @@ export const ANSWERERS: Answerers = {
           tenant_id: ['text', ({ runState }) => runState.run.tenantId],
           definition_id: ['text', ({ runState }) => runState.run.definitionId],
         },
-      )}, lateral (select id from ${db.t.runs}
-        where unique_key = v.key and tenant_id = v.tenant_id and definition_id = v.definition_id and ended_at is null limit 1) r`)
+      )}, lateral (${keyHolder(db, sql`v.key`, sql`v.tenant_id`, sql`v.definition_id`)}) r`)
     return byAsker(asked.length, rows).map(([holder]) => holder?.id)
   },
 

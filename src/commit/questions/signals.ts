@@ -58,7 +58,7 @@ export const SIGNAL_ANSWERERS: Answerers<'signals' | 'signalSeqs'> = {
         },
       )},
       lateral (select seq, since, greatest(v.after, case when since is null then seq else least(seq, coalesce((select seq from ${triggers}
-          where tenant_id = v.tenant_id and created_at < since - ${LATE_AFTER} order by created_at desc limit 1), 0)) end) as after
+          where tenant_id = any(array[v.tenant_id]) and created_at < since - ${LATE_AFTER} order by tenant_id desc, created_at desc limit 1), 0)) end) as after
         from (select coalesce(v.origin, seq) as seq, created_at - ${milliseconds(sql`v.lookback_ms`)} as since from ${triggers} where id = v.own_id limit 1) s offset 0) own,
       lateral (
         (select * from ${triggers} g where v.resource_id is null and seq > own.after and ${wanted} ${page})

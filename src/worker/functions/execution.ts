@@ -309,8 +309,8 @@ export class Execution {
       if (transactional || transaction || (compensation && !journal.mayRollBack)) await journal.commit()
       if (this.#isStopped) attempt.abort(STOPPED)
       await this.#host.run(attempt)
-      // The next step starts on the last checkpoint's reply, which must be fresh enough to tell of a pause. An outcome in
-      // the step's own transaction brings none, and a stream is confirmed after its outcome.
+      // The next step starts on the last checkpoint's reply, which must be fresh enough to tell of a pause. An outcome that is
+      // committed in the step's own transaction makes no checkpoint, and confirming a stream takes time after one.
       if (transactional || attempt.hasStream) await journal.commit()
     } finally {
       this.#running.delete(call)
