@@ -17,6 +17,7 @@ import { reopen } from './retry.js'
 import type { RunState } from './run-state.js'
 import { isCancelRule, lookLater } from './signal-search.js'
 import { enqueue } from './step-changes.js'
+import { childNamedBy } from './steps/child.js'
 import { kindOf } from './steps/index.js'
 import type { Message } from './stored.js'
 import { isTooNew } from './too-new.js'
@@ -68,7 +69,9 @@ function cancelingUntil(due: DueMessage[]): number | undefined {
 }
 
 function stepPathOf({ message }: DueMessage): string[] {
-  return 'path' in message && !isCancelRule(message.path) ? [message.path] : []
+  return 'path' in message && typeof message.path === 'string' && !isCancelRule(message.path)
+    ? [message.path]
+    : []
 }
 
 /** A process that is too old for the workflow can only cancel a run that has not begun. Other messages stay stored. */
@@ -127,8 +130,9 @@ function* deliver(runState: RunState, message: Message): Flow {
       return
     case 'timer':
     case 'childStarted':
-    case 'childEnded':
       return yield* wake(runState, message)
+    case 'childEnded':
+      return yield* wake(runState, { ...message, runId: yield* childNamedBy(runState, message) })
     case 'begin':
     case 'enqueue': {
       const step = runState.step(message.path)

@@ -245,7 +245,7 @@ export interface StoredStepState {
    * The child run of a `workflow` step. `call` counts the step's retries, and `payload` is a digest of the child's
    * payload. After a rollback the child is `inDoubt`, and a retry keeps it only if its payload would be the same.
    */
-  child?: { runId: string; call: number; payload: string; inDoubt?: boolean }
+  child?: { runId: string; call: number; payload: string; inDoubt?: boolean; isFunction?: boolean }
   call?: StoredCall
   /** On a function's body, like the next two. */
   patches?: Patch[]
@@ -283,9 +283,10 @@ export type Message =
       error?: string
       refused?: boolean
     }
-  | { type: 'cancel'; reason: string; cleansUp?: boolean }
+  /** For the `path` of these two, see `tellChild` in `steps/child.ts`. */
+  | { type: 'cancel'; reason: string; cleansUp?: boolean; path?: null }
   /** The parent was retried, and waits for this run again. A run also sends itself this, to retry or report later. */
-  | { type: 'revive'; call: number }
+  | { type: 'revive'; call: number; path?: null }
 
 /** A timeline entry as it is stored, many to a row. Without `at` it happened at the commit. */
 export interface StoredEntry {

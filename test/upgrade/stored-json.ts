@@ -114,7 +114,7 @@ const stepState = namesOf<StoredStepState>()({
   storing: { retries: ADDED, stored: ADDED, total: ADDED },
   itemBytes: ADDED,
   shown: { retries: ADDED, before: ADDED, iterations: ADDED },
-  child: released('runId', 'call', 'payload', 'inDoubt'),
+  child: { ...released('runId', 'call', 'payload', 'inDoubt'), isFunction: ADDED },
   call: {
     kind: added('run', 'action', 'sleep', 'wait', 'call', 'emit'),
     ...added(

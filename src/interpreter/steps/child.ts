@@ -5,13 +5,16 @@ import { describeType, quote, StepFailure } from '../../base/errors.js'
 import { digest, newId } from '../../base/ids.js'
 import { canonicalJson, Json } from '../../base/json.js'
 import { isRecord } from '../../base/shapes.js'
+import { isFunction } from '../../definition/function-shape.js'
 import { newRun } from '../create.js'
 import { earliestDeadline, expiryOf } from '../deadline.js'
 import { notePartial } from '../dry-run.js'
 import { type Move, STAY, type StepContext, type StepKind } from '../kind.js'
 import { maySkip } from '../limit-keys.js'
-import { NOW, type Run, type Signal, type Step } from '../model.js'
+import { NOW, type Signal, type Step } from '../model.js'
 import { ask, type Flow } from '../needs.js'
+import { BODY_PATH } from '../paths.js'
+import type { RunState } from '../run-state.js'
 import { refuseDeadlock } from '../self-calls.js'
 import { precedesCleanUp } from '../stopped-children.js'
 import type { Message } from '../stored.js'
@@ -24,11 +27,30 @@ export function isAnswer(
   return 'runId' in message && message.runId === started?.runId && message.call === started.call
 }
 
+/** The child that an ending is about. 0.1.0 names the run that ended, which after a restart is not the one that was started. */
+export function* childNamedBy(
+  runState: RunState,
+  { path, runId }: Message & { type: 'childEnded' },
+): Flow<string> {
+  const started = runState.step(path).state.child
+  if (!started?.isFunction || started.runId === runId) return runId
+  return (yield* ask('otherRun', { runId, path: BODY_PATH }))?.run.firstRunId ?? runId
+}
+
+/**
+ * A worker of 0.1.0 must not deliver these to a function. It would take a run that has restarted for one that has
+ * completed, and retry one without regard to its calls. It fails on a `path` of null, and leaves the message to a newer one.
+ */
+function tellChild(runState: RunState, step: Step, message: Message & { type: 'cancel' | 'revive' }): void {
+  const started = step.state.child
+  if (started) runState.send(started.runId, started.isFunction ? { ...message, path: null } : message)
+}
+
 export function resultOf({ runId, output }: { runId: string; output?: unknown }): Json {
   return Json.of({ runId, output })
 }
 
-function* startChild({ runState, step, definition }: StepContext<'workflow'>, payload: Json): Flow<Run> {
+function* startChild({ runState, step, definition }: StepContext<'workflow'>, payload: Json): Flow<RunState> {
   const { run, limits } = runState
   const version = yield* ask(runState.version.isAutomation ? 'automation' : 'workflow', definition.workflow)
   if (!version?.isEnabled) {
@@ -84,7 +106,7 @@ function* startChild({ runState, step, definition }: StepContext<'workflow'>, pa
   }
   child.schedule('start', { type: 'start' }, NOW)
   runState.changes.children.push({ signal, runState: child })
-  return child.run
+  return child
 }
 
 export const child: StepKind<'workflow'> = {
@@ -100,12 +122,17 @@ export const child: StepKind<'workflow'> = {
     // undone.
     if (state.child && (!state.child.inDoubt || state.child.payload === payloadDigest)) {
       state.child.inDoubt = undefined
-      runState.send(state.child.runId, { type: 'revive', call: ++state.child.call })
+      tellChild(runState, step, { type: 'revive', call: ++state.child.call })
       return { to: 'sleep' }
     }
-    const { id: runId, state: started } = yield* startChild(stepContext, payload)
-    state.child = { runId, call: 0, payload: payloadDigest }
-    return started.caller ? { to: 'sleep' } : { to: 'complete', result: resultOf({ runId }) }
+    const { run, version } = yield* startChild(stepContext, payload)
+    state.child = {
+      runId: run.id,
+      call: 0,
+      payload: payloadDigest,
+      isFunction: isFunction(version.spec) || undefined,
+    }
+    return run.state.caller ? { to: 'sleep' } : { to: 'complete', result: resultOf({ runId: run.id }) }
   },
 
   woken({ runState, step }, message) {
@@ -125,9 +152,8 @@ export const child: StepKind<'workflow'> = {
   },
 
   release({ runState, step }, stopped) {
-    const runId = step.state.child?.runId
-    if (!stopped || !runId) return
+    if (!stopped || !step.state.child) return
     const reason = `Its parent run ${runState.run.id} stopped it.`
-    runState.send(runId, { type: 'cancel', reason, cleansUp: precedesCleanUp(runState) || undefined })
+    tellChild(runState, step, { type: 'cancel', reason, cleansUp: precedesCleanUp(runState) || undefined })
   },
 }
