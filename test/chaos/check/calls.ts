@@ -97,7 +97,13 @@ function checkRepeats({ steps, entries }: RunRecord, object: Objection) {
 /** When 0.1.0 takes back the claim of a stopped body whose worker was lost, it ends the body and not the calls in it. */
 function isLeftByRelease(row: StepRow, { isBesideRelease, steps }: RunRecord) {
   const body = steps.find(({ path }) => path === '.0')
-  return isBesideRelease && isCall(row) && row.status === 'running' && body.status === 'skipped'
+  return (
+    isBesideRelease &&
+    isCall(row) &&
+    row.type === 'action' &&
+    row.status !== 'scheduled' &&
+    body.status === 'skipped'
+  )
 }
 
 export async function checkCalls(
