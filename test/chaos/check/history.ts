@@ -78,7 +78,9 @@ export function checkHistory(record: RunRecord, object: Objection) {
     const path = rows.get(entry.step?.[0])?.path
     const step = definitions.get(entry.step?.[2])
     const visit = visits.get(path)
-    if (type === 'run_retried') {
+    if (entry.step && !path) {
+      object('outcome', `its timeline has ${type} for ${entry.step[2]}, which has no row`)
+    } else if (type === 'run_retried') {
       if (!isOver) object('outcome', 'it was retried before it had ended')
       const from = record.definition.steps.findIndex(({ name }) => name === entry.detail?.fromStep)
       if (from >= 0) setAside((other) => Number.parseInt(other.slice(1), 10) >= from)
