@@ -63,6 +63,18 @@ export function padded(dice: Dice, definition) {
   return { steps: list(definition.steps), ...(definition.finally && { finally: list(definition.finally) }) }
 }
 
+/**
+ * Whether a run ended inside a `switch`, was upgraded to a version that has those steps elsewhere, and was retried. They
+ * then run at new paths, and their old rows are left, or taken by other steps. So the paths cannot be followed.
+ */
+export function hasLeftCase(record: RunRecord) {
+  if (!record.definition.versions || !record.entries.some(({ type }) => type === 'run_retried')) return false
+  const inCases = record.steps.filter(({ path }) => path.includes('/c'))
+  const isTaken = ({ seq, name }) => record.entries.some(({ step }) => step?.[0] === seq && step[2] !== name)
+  const paths = unpadded(record).steps.flatMap(({ path }) => (path.includes('/c') ? path : []))
+  return inCases.some(isTaken) || new Set(paths).size < paths.length
+}
+
 /** The record without its pads, and with each step at the path that it has in `record.definition`. */
 export function unpadded(record: RunRecord): RunRecord {
   const places = new Map<string, [segment: string | undefined, index: number]>()

@@ -36,9 +36,11 @@ function upgrades({ records, notes }, object: Complaint) {
   for (const { runId, toVersion, upgraded, refused } of notes) {
     if (runId && upgraded > 0 && !moves.has(`${runId} ${toVersion}`))
       object(`${runId} was said to be moved to version ${toVersion}, and was not`)
-    // A paused run can be in a pad, whose name another version may lack.
+    // A paused run can be in a pad, whose name another version may lack. A step that has made an attempt in a switch
+    // must keep its idempotency key.
     for (const { reason, runIds } of refused)
-      if (!/step "pad\w+"/.test(reason)) object(`${runIds} was refused: ${reason}`)
+      if (!/step "pad\w+"|another position of its switch/.test(reason))
+        object(`${runIds} was refused: ${reason}`)
   }
 }
 

@@ -1,4 +1,4 @@
-import { unpadded } from '../padding.js'
+import { hasLeftCase, unpadded } from '../padding.js'
 import { countOf } from '../report.js'
 import { checkCalls } from './calls.js'
 import { CleanUpOrder } from './clean-up-order.js'
@@ -97,13 +97,14 @@ export async function check(pool, definitions, ledger, transcripts, { released }
     if (definition.calls && hasEnded(record)) {
       await checkCalls(record, statusOf, echoes, objectToRun)
       checkRollback(record, objectToRun)
-    } else checkRun(record, statusOf, objectToRun)
+    } else if (hasEnded(record) && hasLeftCase(stored)) countOf(['left-cases'], features)
+    else checkRun(record, statusOf, objectToRun)
     for (const feature of featuresOf(record)) featured.get(feature).push(record)
     if (definition.calls) countOf(['functions'], features)
     if (definition.throttle) countOf(['throttles'], features)
     checkWrites(record, run.writes, echoes, objectToRun)
     if (transcripts.has(run.id)) checkStreams(record, transcripts.get(run.id), objectToRun)
-    checkQuiet(record, spans, objectToRun)
+    checkQuiet(stored, spans, objectToRun)
     checkChildren(record, spans, childCounts.get(run.id) ?? 0, inherited, objectToRun)
     cleanUpOrder.noteRun(record)
     occupancy.noteRun(record, run.tenantId)
