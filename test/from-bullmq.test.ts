@@ -73,17 +73,18 @@ test.runIf(redisUrl)("BullMQ's samples do the same", async () => {
   const opened = []
   onTestFinished(async () => void (await Promise.all(opened.map((each) => each.close()))))
   // Keeps each object's keys in the sandbox, and closes it with the test.
-  const sandboxed = (Class) =>
+  const sandboxed = (Class, options = {}) =>
     new Proxy(Class, {
       construct(_, given) {
-        opened.push(new Class(...given.slice(0, -1), { ...given.at(-1), prefix }))
+        opened.push(new Class(...given.slice(0, -1), { ...given.at(-1), ...options, prefix }))
         return opened.at(-1)
       },
     })
   const library = {
     connection: { url: redisUrl },
     Queue: sandboxed(Queue),
-    QueueEvents: sandboxed(QueueEvents),
+    // A new listener otherwise hears only what follows its first read, and can miss a job that ends just before that.
+    QueueEvents: sandboxed(QueueEvents, { lastEventId: '0' }),
     Worker: sandboxed(Worker),
   }
   const isIdle = async (name) => {
