@@ -61,20 +61,15 @@ test('beside many stored runs and a long backlog, every hot statement goes by in
   const hot = new Map(
     statements.filter(({ text }) => kindOf(text)).map((statement) => [statement.text, statement]),
   )
-  const client = await box.pool.connect()
-  try {
-    for (const statistics of ['stale', 'fresh']) {
-      if (statistics === 'fresh') await client.query('analyze millrace_tasks, millrace_workflow_runs')
-      for (const statement of hot.values()) {
-        for (const scan of await scansOf(client, statement)) {
-          const where = `${kindOf(statement.text)} on ${scan['Relation Name']}, with ${statistics} statistics`
-          expect(scan['Node Type'], where).toMatch(/^(Index|Index Only|Tid) Scan$/)
-          expect(rowsRead(scan), where).toBeLessThan(MOST_ROWS)
-        }
+  for (const statistics of ['stale', 'fresh']) {
+    if (statistics === 'fresh') await box.pool.query('analyze millrace_tasks, millrace_workflow_runs')
+    for (const statement of hot.values()) {
+      for (const scan of await scansOf(box.pool, statement)) {
+        const where = `${kindOf(statement.text)} on ${scan['Relation Name']}, with ${statistics} statistics`
+        expect(scan['Node Type'], where).toMatch(/^(Index|Index Only|Tid) Scan$/)
+        expect(rowsRead(scan), where).toBeLessThan(MOST_ROWS)
       }
     }
-  } finally {
-    client.release()
   }
 }, 60_000)
 
@@ -175,15 +170,10 @@ test("finding a tenant's workflows reads no other's, with plans that were made b
     select gen_random_uuid(), tenant_id, key, 1, type, true, now(), now() from generate_series(1, 1000) n, lateral (values
       ('tenant ' || n, 'order', '${signal().type}'), ('tenant ' || n, 'after', 'millrace.run.completed'),
       ('acme', 'own ' || n, 'own ' || n), ('*', 'shared ' || n, 'shared ' || n)) v(tenant_id, key, type)`
-  const client = await box.pool.connect()
-  try {
-    for (const statement of lookups.values()) {
-      const scans = await scansOf(client, statement, crowd)
-      for (const scan of scans.filter((each) => each['Relation Name'].endsWith('definitions')))
-        expect(rowsRead(scan), `${scan['Index Name']} in ${statement.text}`).toBeLessThan(10)
-    }
-  } finally {
-    client.release()
+  for (const statement of lookups.values()) {
+    const scans = await scansOf(box.pool, statement, crowd)
+    for (const scan of scans.filter((each) => each['Relation Name'].endsWith('definitions')))
+      expect(rowsRead(scan), `${scan['Index Name']} in ${statement.text}`).toBeLessThan(10)
   }
 })
 
@@ -200,21 +190,16 @@ test("a run limit's holders and a function's changed calls are found by the whol
   await ended(engine, (await engine.startRun(limited, { tenantId: 'acme' })).id)
   await engine.stop()
 
-  const client = await box.pool.connect()
-  try {
-    for (const [statement, index, column] of [
-      [statements.find(readsChanged), 'millrace_steps_order', 'seq ='],
-      [
-        statements.find(({ text }) => /v\.key and stage (= w|in)/.test(text)),
-        'millrace_tickets_concurrency',
-        'stage =',
-      ],
-    ]) {
-      const scan = (await scansOf(client, statement)).find((each) => each['Index Name'] === index)
-      expect(scan['Index Cond']).toContain(column)
-    }
-  } finally {
-    client.release()
+  for (const [statement, index, column] of [
+    [statements.find(readsChanged), 'millrace_steps_order', 'seq ='],
+    [
+      statements.find(({ text }) => /v\.key and stage (= w|in)/.test(text)),
+      'millrace_tickets_concurrency',
+      'stage =',
+    ],
+  ]) {
+    const scan = (await scansOf(box.pool, statement)).find((each) => each['Index Name'] === index)
+    expect(scan['Index Cond']).toContain(column)
   }
 })
 
@@ -251,26 +236,17 @@ test("a key's holder, a run limit's due entries, a lookback and a retraction rea
     update millrace_triggers set tenant_id = 'busy'; analyze millrace_triggers;
     update millrace_triggers set tenant_id = 'acme' where seq > 0`,
   )
-  const client = await box.pool.connect()
-  try {
-    for (const [marker, table, changes] of [
-      [
-        '"holderId"',
-        'workflow_runs',
-        "'id', n, 'unique_key', 'one', 'status', 'completed', 'ended_at', now()",
-      ],
-      ['order by definition_id, due_at', 'tickets', `'seq', -n, 'due_at', ${ago}`],
-      ['as since from', 'triggers', undefined],
-      ['retractions as', 'stream_chunks', "'position', 10 + n, 'writer', 'other'"],
-    ]) {
-      const statement = recorded.findLast(({ text }) => text.includes(marker))
-      const voided = `; update millrace_stream_writers set is_void = true, confirmed_in = -1`
-      const scans = await scansOf(client, statement, changes && copies(table, changes) + voided)
-      const own = scans.filter((scan) => scan['Relation Name'] === `millrace_${table}`)
-      expect(own.length, marker).toBeGreaterThan(0)
-      for (const scan of own) expect.soft(rowsRead(scan), marker).toBeLessThan(MOST_ROWS)
-    }
-  } finally {
-    client.release()
+  for (const [marker, table, changes] of [
+    ['"holderId"', 'workflow_runs', "'id', n, 'unique_key', 'one', 'status', 'completed', 'ended_at', now()"],
+    ['order by definition_id, due_at', 'tickets', `'seq', -n, 'due_at', ${ago}`],
+    ['as since from', 'triggers', undefined],
+    ['retractions as', 'stream_chunks', "'position', 10 + n, 'writer', 'other'"],
+  ]) {
+    const statement = recorded.findLast(({ text }) => text.includes(marker))
+    const voided = `; update millrace_stream_writers set is_void = true, confirmed_in = -1`
+    const scans = await scansOf(box.pool, statement, changes && copies(table, changes) + voided)
+    const own = scans.filter((scan) => scan['Relation Name'] === `millrace_${table}`)
+    expect(own.length, marker).toBeGreaterThan(0)
+    for (const scan of own) expect.soft(rowsRead(scan), marker).toBeLessThan(MOST_ROWS)
   }
 })

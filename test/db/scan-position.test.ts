@@ -32,13 +32,13 @@ test('admission from a position chooses by priority, and reads none of the rows 
   const engine = await box.engine()
   await engine.createWorkflow(workflow([action('work')]))
   await engine.emit(signal())
-  const [holder, client] = [await box.pool.connect(), await box.pool.connect()]
+  const holder = await box.pool.connect()
   try {
     await holder.query('begin isolation level repeatable read; select 1')
-    await client.query(`insert into millrace_tasks (id, run_id, seq, tenant_id, queue, handler, lane, priority, run_created_at, ready_at, alone, aborted, admitted_at)
+    await box.pool.query(`insert into millrace_tasks (id, run_id, seq, tenant_id, queue, handler, lane, priority, run_created_at, ready_at, alone, aborted, admitted_at)
       select id || n, run_id, n, tenant_id, queue, handler, lane, priority, now() - interval '1 h', now(), alone, aborted, case when n % 2 = 0 then now() - interval '1 h' end
       from millrace_tasks, generate_series(1, 40000) n`)
-    await client.query("delete from millrace_tasks where run_created_at < now() - interval '30 min'")
+    await box.pool.query("delete from millrace_tasks where run_created_at < now() - interval '30 min'")
     const { id: urgent } = (
       await engine.getRunsByTrigger((await engine.emit(signal(), { priority: 9 })).id)
     )[0]
@@ -58,7 +58,7 @@ test('admission from a position chooses by priority, and reads none of the rows 
       spareTenants: 8,
     }
     const pagesRead = async () => {
-      const scans = await scansOf(client, statements.at(-1))
+      const scans = await scansOf(box.pool, statements.at(-1))
       // A scan's pages include those of the subplans that it runs, so a sum would count some twice.
       return Math.max(...scans.map((scan) => scan['Shared Hit Blocks'] + scan['Shared Read Blocks']))
     }
@@ -69,6 +69,5 @@ test('admission from a position chooses by priority, and reads none of the rows 
     expect(await pagesRead()).toBeGreaterThan(1000)
   } finally {
     holder.release(true)
-    client.release()
   }
 })

@@ -7,10 +7,11 @@ export const rowsRead = (node) =>
   (node['Actual Rows'] + (node['Rows Removed by Filter'] ?? 0)) * node['Actual Loops']
 
 /** Runs the statement as a worker would, under one plan for any values, and takes it back. `meanwhile` runs once that plan is made. */
-export async function scansOf(client, { text, values }, meanwhile?: string) {
+export async function scansOf(pool, { text, values }, meanwhile?: string) {
   const literals = values.map((value) => (value === null ? 'null' : pg.escapeLiteral(String(value))))
-  await client.query('begin')
+  const client = await pool.connect()
   try {
+    await client.query('begin')
     for (const setting of [...PLANNER_SETTINGS, GENERIC_PLANS]) await client.query(`set local ${setting}`)
     await client.query(`prepare hot as ${text}`)
     const execute = `execute hot${values.length > 0 ? `(${literals})` : ''}`
@@ -20,7 +21,7 @@ export async function scansOf(client, { text, values }, meanwhile?: string) {
       (node) => node['Relation Name'] && node['Node Type'].endsWith('Scan'),
     )
   } finally {
-    await client.query('rollback; deallocate all')
+    await client.query('rollback; deallocate all').finally(() => client.release())
   }
 }
 
@@ -32,10 +33,5 @@ export async function customScansOf(pool, { text, values }) {
 
 /** How many rows of tables a recorded statement reads when it is run again now. */
 export async function rowsReadBy(pool, statement) {
-  const client = await pool.connect()
-  try {
-    return (await scansOf(client, statement)).reduce((rows, scan) => rows + rowsRead(scan), 0)
-  } finally {
-    client.release()
-  }
+  return (await scansOf(pool, statement)).reduce((rows, scan) => rows + rowsRead(scan), 0)
 }
