@@ -4,7 +4,15 @@ import { setImmediate as drain } from 'node:timers/promises'
 import { isDeepStrictEqual } from 'node:util'
 import { follow } from '../body.js'
 import { leafFault, type StatusOf, wasLost } from './leaves.js'
-import { isCleanUp, isExcused, type Objection, type RunRecord, retriesOf, type StepRow } from './record.js'
+import {
+  isCleanUp,
+  isExcused,
+  type Objection,
+  type RunRecord,
+  retriesOf,
+  type StepRow,
+  stepsByName,
+} from './record.js'
 
 const BODY_PATH = '.0'
 
@@ -94,13 +102,13 @@ function checkRepeats({ steps, entries }: RunRecord, object: Objection) {
   }
 }
 
-/** When 0.1.0 takes back the claim of a stopped body whose worker was lost, it ends the body and not the calls in it. */
-function isLeftByRelease(row: StepRow, { isBesideRelease, steps }: RunRecord) {
+/** When 0.1.0 takes back the claim of a stopped body whose worker was lost, it ends the body and not the calls that ran in it. */
+function isLeftByRelease(row: StepRow, { isBesideRelease, steps, definition }: RunRecord) {
   const body = steps.find(({ path }) => path === '.0')
   return (
     isBesideRelease &&
     isCall(row) &&
-    row.type === 'action' &&
+    ['run', 'emit'].includes(stepsByName(definition).get(row.name)?.kind) &&
     row.status !== 'scheduled' &&
     body.status === 'skipped'
   )
